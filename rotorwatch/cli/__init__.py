@@ -1,0 +1,1 @@
+"""The `rotorwatch` command."""

@@ -1,0 +1,1 @@
+"""Offline: matrix inequalities, certificates and the design file."""

@@ -1,0 +1,104 @@
+"""The design file: a unit, its gain and the certificate, which is rechecked whenever the file is read."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import msgspec
+import numpy as np
+
+from rotorwatch.design import aligned, lipschitz, theorem6
+from rotorwatch.design.lipschitz import CertifiedGain, Matrices
+from rotorwatch.devices.quantities import Array, Settings
+from rotorwatch.devices.unit import Unit
+from rotorwatch.errors import InputError
+from rotorwatch.files import PathLike, atomic_write, convert, read_text
+
+FORMAT_VERSION = 1
+Method = Literal["theorem6", "aligned"]
+
+_SHAPES = {
+    "aligned": {"gain": (8, 2), "P": (8, 8), "S": (8, 8)},
+    "theorem6": {"gain": (3, 1), "eta": (1, 1), "epsilon": (1, 4), **dict.fromkeys(("P1", "P2", "P3", "Q"), (3, 3))},
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A certified filter for one unit. Making one checks the certificate, so every Design has a good one."""
+
+    unit: Unit
+    method: Method
+    gain: Array
+    figures: dict[str, float]
+    certificate: Matrices
+
+    def __post_init__(self) -> None:
+        shapes = {name: matrix.shape for name, matrix in {**self.certificate, "gain": self.gain}.items()}
+        if shapes != _SHAPES[self.method] or self.unit.reads_phasors != (self.method == "aligned"):
+            raise InputError(f"the gain, the certificate and the machine do not fit the method {self.method}")
+        claim = CertifiedGain(self.gain, self.figures.get("mu", 0.0), self.certificate)
+        if not 0 < claim.mu < 1e100:
+            raise InputError("the certificate fails: figures.mu must be a positive number")
+        with np.errstate(all="ignore"):
+            if self.method == "aligned":
+                failure = aligned.failed_condition(aligned.error_model(self.unit), claim)
+            else:
+                failure = lipschitz.failed_condition(theorem6.generator_plant(self.unit), claim)
+        if failure:
+            raise InputError(f"the certificate fails: {failure} does not hold")
+
+
+class _Document(Settings, frozen=True, kw_only=True):
+    format_version: int
+    method: Method
+    unit: Unit
+    gain: list[list[float]]
+    figures: dict[str, float]
+    certificate: dict[str, list[list[float]]]
+    checksum: str
+
+
+def _checksum(document: dict[str, Any]) -> str:
+    """Catches edits that leave the certificate standing, such as to a rating. Layout and the name are free."""
+    content = {**document, "checksum": "", "unit": {**document["unit"], "name": ""}}
+    canonical = json.dumps(json.loads(json.dumps(content), parse_int=float), sort_keys=True)
+    return hashlib.sha256(canonical.encode()).hexdigest()
+
+
+def save_design(design: Design, path: PathLike) -> None:
+    """Write the design with every default spelt out, so that it means the same to later releases."""
+    document = {
+        "format_version": FORMAT_VERSION,
+        "method": design.method,
+        "unit": msgspec.to_builtins(design.unit),
+        "gain": design.gain.tolist(),
+        "figures": {name: float(value) for name, value in design.figures.items()},
+        "certificate": {name: matrix.tolist() for name, matrix in design.certificate.items()},
+    }
+    with atomic_write(path) as file:
+        file.write(json.dumps({**document, "checksum": _checksum(document)}, indent=1).encode() + b"\n")
+
+
+def load_design(path: PathLike) -> Design:
+    """Read a design file and recheck its certificate against the machine that it describes."""
+    remedy = "make it again with `rotorwatch design`"
+    try:
+        raw = msgspec.json.decode(read_text(path), type=dict[str, Any])
+    except (msgspec.DecodeError, RecursionError) as error:
+        raise InputError(f"{path}: not a design file ({error}); {remedy}") from None
+    if (version := raw.get("format_version")) != FORMAT_VERSION:
+        raise InputError(
+            f"{path}: format_version is {version!r:.20}, and this release reads {FORMAT_VERSION}; upgrade or {remedy}"
+        )
+    document = convert(raw, _Document, path)
+    try:
+        certificate = {name: np.array(rows) for name, rows in document.certificate.items()}
+        design = Design(document.unit, document.method, np.array(document.gain), document.figures, certificate)
+    except ValueError as error:
+        reason = error if isinstance(error, InputError) else "a matrix of the certificate is malformed"
+        raise InputError(f"{path}: {reason}. The file was edited or damaged; {remedy}") from None
+    if document.checksum != _checksum(raw):
+        raise InputError(f"{path}: edited since its certificate was made; change the unit file and {remedy}")
+    return design

@@ -1,0 +1,43 @@
+"""From a unit to a design, by the method that suits it."""
+
+from collections.abc import Callable
+
+from rotorwatch.design.aligned_lmi import design_aligned
+from rotorwatch.design.file import Design
+from rotorwatch.design.solver import solver_order
+from rotorwatch.design.theorem6_gain import design_theorem6
+from rotorwatch.devices.genrou import EQ1, discretise
+from rotorwatch.devices.quantities import spectral_radius
+from rotorwatch.devices.unit import Unit, phasor_machine
+from rotorwatch.errors import InputError, NoDesignError
+
+
+def design_filter(
+    unit: Unit, method: str = "auto", *, solver: str | None = None, note: Callable[[str], None] | None = None
+) -> Design:
+    """Design a certified filter. `method` is auto, theorem6 or aligned; `note` is told why auto passes one over.
+
+    Raises NoDesignError where none exists, and SolverError where the solvers could not tell.
+    """
+    if method not in ("auto", "theorem6", "aligned"):
+        raise InputError(f"unknown method {method!r}; use auto, theorem6 or aligned")
+    solver_order(solver)
+    if not unit.reads_phasors:
+        if method == "aligned":
+            raise NoDesignError("the aligned method needs phasors, and this model has only p_pu; use --method theorem6")
+        result, figures = design_theorem6(unit, solver)
+        return Design(unit, "theorem6", result.gain, figures, result.certificate)
+    if method == "theorem6":
+        raise NoDesignError(f"{_beyond_theorem6(unit)}; use --method aligned")
+    if method == "auto" and note:
+        note(f"{_beyond_theorem6(unit)}; taking the aligned method.")
+    result, figures = design_aligned(unit, solver)
+    return Design(unit, "aligned", result.gain, figures, result.certificate)
+
+
+def _beyond_theorem6(unit: Unit) -> str:
+    F = discretise(phasor_machine(unit), 1 / unit.pmu.rate).F
+    return (
+        f"Theorem 6 needs a spectral radius ρ(A) below 0.7071, and this machine has {spectral_radius(F):.4f} "
+        f"({spectral_radius(F[EQ1:-1, EQ1:-1]):.4f} for its fluxes alone)"
+    )

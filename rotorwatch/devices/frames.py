@@ -1,0 +1,65 @@
+"""What goes in and what comes out, one at a time and as tables."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rotorwatch.devices.quantities import Array
+
+
+class Frame(NamedTuple):
+    """One PMU report; NaN is "not given". A table of frames is a float array with these columns."""
+
+    time: float
+    v_mag_kv: float = math.nan
+    v_ang_deg: float = math.nan
+    i_mag_a: float = math.nan
+    i_ang_deg: float = math.nan
+    freq_hz: float = math.nan
+    p_pu: float = math.nan
+    tm_pu: float = math.nan
+    efd_pu: float = math.nan
+
+
+TIME, V_MAG, V_ANG, I_MAG, I_ANG, FREQ, POWER, TM_IN, EFD_IN = range(len(Frame._fields))
+PHASOR_KEYS = Frame._fields[V_MAG : I_ANG + 1]
+
+
+def frame_table(**columns: Array) -> Array:
+    table = np.full((len(columns["time"]), len(Frame._fields)), np.nan)
+    for name, values in columns.items():
+        table[:, Frame._fields.index(name)] = values
+    return table
+
+
+class Estimate(NamedTuple):
+    """The machine's state at one frame. The numbers are NaN while there is no estimate."""
+
+    time: float
+    delta_deg: float
+    load_angle_deg: float
+    speed_pu: float
+    eq1_pu: float
+    ed1_pu: float
+    tm_pu: float
+    efd_pu: float
+    status: str
+    in_region: bool
+
+
+STATUSES = ("measured", "predicted", "rejected", "stale")
+MEASURED, PREDICTED, REJECTED, STALE = range(len(STATUSES))
+QUANTITIES = Estimate._fields[1:8]
+
+# A table of estimates; `status` indexes STATUSES, and `unit` the engine's units.
+ESTIMATE_ROW = np.dtype(
+    [(name, "f8") for name in ("time", *QUANTITIES)] + [("status", "u1"), ("in_region", "?"), ("unit", "i4")],
+    align=True,
+)
+Rows = NDArray[Any]
+
+
+def as_estimates(rows: Rows) -> list[Estimate]:
+    return [Estimate._make((*row[:8], STATUSES[row[8]], row[9])) for row in rows.tolist()]

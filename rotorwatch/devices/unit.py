@@ -1,0 +1,128 @@
+"""The unit file: one generator, its PMU and its link."""
+
+import math
+from typing import Annotated
+
+import msgspec
+
+from rotorwatch.devices.genrou import Genrou
+from rotorwatch.devices.infinite_bus import Grid, InfiniteBus, InfiniteBusMachine, Inputs
+from rotorwatch.devices.quantities import Finite, NonNegative, Positive, Settings
+from rotorwatch.files import PathLike, convert, read_toml
+
+MAX_WAIT_S = 10.0
+
+
+class Transformer(Settings, frozen=True, kw_only=True):
+    """A step-up transformer with the PMU on its high side; x is per unit on the machine's rating."""
+
+    high_kv: Positive
+    x: NonNegative
+
+    def __post_init__(self) -> None:
+        self.require_within("high_kv", 0.1, 1200, "kV, line to line")
+        self.require_within("x", 0, 1, "per unit, not per cent")
+
+
+class Pmu(Settings, frozen=True, kw_only=True):
+    rate: Annotated[float, msgspec.Meta(ge=1, le=240)]
+    reverse_current: bool = False
+
+
+class Link(Settings, frozen=True, kw_only=True):
+    arrival_probability: Annotated[float, msgspec.Meta(gt=0, le=1)] = 0.8
+    max_delay_s: Annotated[float, msgspec.Meta(ge=0, le=MAX_WAIT_S)] = 0.1
+    stale_after_s: Annotated[float, msgspec.Meta(gt=0, le=60)] = 1.0
+
+
+class Noise(Settings, frozen=True, kw_only=True):
+    """Standard deviations in per unit: per frame for what is measured, per √s for what wanders."""
+
+    voltage: Positive = 1.2e-3
+    drive: Positive = 2e-3
+    tm_walk: Positive = 0.02
+    efd_walk: Positive = 1.0
+
+
+class Region(Settings, frozen=True, kw_only=True):
+    """Where the certificate is to hold. The last two keys are for the infinite-bus model, the others for the rest."""
+
+    id: tuple[Finite, Finite] = (0.0, 1.3)
+    iq: tuple[Finite, Finite] = (-0.3, 1.0)
+    ed2: tuple[Finite, Finite] = (0.0, 0.9)
+    eq2: tuple[Finite, Finite] = (0.5, 1.25)
+    e2_max: Positive = 1.3
+    angle_rad: Annotated[float, msgspec.Meta(gt=0, le=math.pi)] = 0.3
+    voltage_pu: Positive = 0.1
+
+    def __post_init__(self) -> None:
+        for name in ("id", "iq", "ed2", "eq2"):
+            low, high = getattr(self, name)
+            if low >= high:
+                raise ValueError(f"{name} must be [low, high], with low below high")
+
+
+class Criteria(Settings, frozen=True, kw_only=True):
+    """The largest acceptable μ, and for Theorem 6 the sizes of D, H, M1, M2 and N."""
+
+    mu: Positive | None = None
+    disturbance: Positive = 0.01
+    output_weight: Positive = 0.25
+    state_uncertainty: NonNegative = 0.05
+    output_uncertainty: NonNegative = 0.05
+    uncertainty_weight: NonNegative = 0.5
+
+
+class Unit(Settings, frozen=True, kw_only=True):
+    """A unit file, table by table. Get one from `load_unit`, which checks it."""
+
+    name: Annotated[str, msgspec.Meta(min_length=1, max_length=100)]
+    machine: Genrou | InfiniteBusMachine
+    pmu: Pmu
+    link: Link = Link()
+    noise: Noise = Noise()
+    region: Region = Region()
+    design: Criteria = Criteria()
+    transformer: Transformer | None = None
+    grid: Grid | None = None
+    inputs: Inputs | None = None
+
+    def __post_init__(self) -> None:
+        if not self.name.isprintable() or "\ufffd" in self.name:
+            raise ValueError("name: holds a character that cannot be read or printed; save the file as UTF-8")
+        on_bus = isinstance(self.machine, InfiniteBusMachine)
+        if on_bus and (self.grid is None or self.inputs is None or self.transformer or self.pmu.reverse_current):
+            raise ValueError("the infinite-bus model needs [grid] and [inputs]; it has no transformer or current")
+        if not on_bus and (self.grid or self.inputs):
+            raise ValueError("[grid] and [inputs] belong to the infinite-bus model; remove them")
+
+    @property
+    def reads_phasors(self) -> bool:
+        return not isinstance(self.machine, InfiniteBusMachine)
+
+    @property
+    def max_delay_frames(self) -> int:
+        return math.ceil(self.link.max_delay_s * self.pmu.rate - 1e-9)
+
+
+def infinite_bus(unit: Unit) -> InfiniteBus:
+    assert isinstance(unit.machine, InfiniteBusMachine) and unit.grid and unit.inputs
+    return InfiniteBus(unit.machine, unit.grid, unit.inputs)
+
+
+def phasor_machine(unit: Unit) -> Genrou:
+    assert not isinstance(unit.machine, InfiniteBusMachine)
+    return unit.machine
+
+
+def pmu_bases(unit: Unit) -> tuple[float, float]:
+    """One per unit at the PMU: kV line to neutral, and amperes (negative where the current is reversed)."""
+    machine = phasor_machine(unit)
+    kilovolts = (unit.transformer.high_kv if unit.transformer else machine.rated_kv) / math.sqrt(3)
+    amperes = machine.rated_mva * 1e3 / (3 * kilovolts)
+    return kilovolts, -amperes if unit.pmu.reverse_current else amperes
+
+
+def load_unit(path: PathLike) -> Unit:
+    """Read a unit file and check that its constants are physical."""
+    return convert(read_toml(path), Unit, path)

@@ -1,0 +1,1 @@
+"""Per sample: the kernels, the timestamped buffer, the engine and the service."""

@@ -1,0 +1,175 @@
+"""The one engine. It has no I/O and no clock: it is given frames and the time, and hands back estimates."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rotorwatch.devices.frames import ESTIMATE_ROW, TIME, Frame, Rows
+from rotorwatch.devices.quantities import Array
+from rotorwatch.devices.unit import MAX_WAIT_S, Unit
+from rotorwatch.errors import InputError
+from rotorwatch.runtime.kernels import aligned, buffer, thesis
+from rotorwatch.runtime.kernels.buffer import LEAD_S, ROUNDING_S, SILENCE_S
+from rotorwatch.runtime.kernels.layout import DUPLICATE, FATES, LATE, NO_FRAME, SLOT, TIME_JUMP, UNIT
+
+ROWS_PER_CALL = 16384
+LAST_FRAME_GAP_S = 2.0  # a final frame has nothing to confirm it, and is believed after a gap up to this long
+
+
+class FilterDesign(Protocol):
+    @property
+    def unit(self) -> Unit: ...
+    @property
+    def gain(self) -> Array: ...
+
+
+class _Held(NamedTuple):
+    frame: Array  # a table of one row
+    now: Array
+    time: float
+
+
+class Engine:
+    """Filters any number of units. Results are tables of ESTIMATE_ROW, in order for each unit."""
+
+    def __init__(self, designs: Sequence[FilterDesign], wait: float | None = None) -> None:
+        if wait is not None and not 0 <= wait <= MAX_WAIT_S:
+            raise InputError(f"wait is {wait:g}; give seconds from 0 to {MAX_WAIT_S:g}")
+        self._units = np.zeros(len(designs), UNIT)
+        slots = 0
+        for index, (record, design) in enumerate(zip(self._units, designs, strict=True)):
+            link, rate = design.unit.link, design.unit.pmu.rate
+            record["index"], record["reads_phasors"], record["rate"] = index, design.unit.reads_phasors, rate
+            record["wait"] = link.max_delay_s if wait is None else wait
+            record["hold"] = hold = max(link.max_delay_s, record["wait"])
+            record["leap"] = hold + max(0.1, 3.5 / rate)
+            record["stale_frames"] = math.ceil(max(link.stale_after_s, 2 * link.max_delay_s) * rate - 1e-9)
+            size = 1 << math.ceil(math.log2((hold + LEAD_S) * rate + 6))
+            record["ring_start"], record["ring_mask"], record["clock"] = slots, size - 1, -math.inf
+            slots += size
+            (aligned if design.unit.reads_phasors else thesis).configure(record, design.unit, design.gain)
+        self._ring = np.zeros(slots, SLOT)
+        self._rows = np.zeros(ROWS_PER_CALL, ESTIMATE_ROW)
+        self._held: dict[int, list[_Held]] = {}
+        self._published: list[Rows] = []
+        # Compile now, not on the first packet.
+        self._deliver(np.zeros(0, np.int64), np.zeros((0, len(Frame._fields))), np.zeros(0), trusted=False)
+        self.advance(-math.inf)
+        self.next_deadline()
+
+    def feed(self, frames: Array, now: Array | None = None, owners: NDArray[np.int64] | None = None) -> Rows:
+        """Deliver frames[i] to unit owners[i] at the time now[i]; without `now`, each at its own stamp.
+
+        A time that would make the clock leap is held until later frames, or `advance`, bear it out.
+        """
+        frames = np.require(frames, float, "CW")
+        now = np.full(len(frames), np.nan) if now is None else np.require(now, float, "CW")
+        owners = np.zeros(len(frames), np.int64) if owners is None else owners
+        if frames.shape != (len(now), len(Frame._fields)) or not now.shape == owners.shape == (len(frames),):
+            raise InputError(f"frames must have the {len(Frame._fields)} columns of Frame, and one time each")
+        self._deliver(owners, frames, now, trusted=False)
+        for index in list(self._held):
+            unit = self._units[index]
+            if unit["clock"] == -math.inf and unit["wait"] * unit["rate"] < 1:
+                self._release(index)  # with no wait, even a lone first frame is answered at once
+        return self._take()
+
+    def advance(self, now: float) -> Rows:
+        """Move the clock on to `now`, which is believed, and publish the frames whose deadline has passed."""
+        for index, held in list(self._held.items()):
+            if self._units[index]["clock"] < held[0].time <= now:
+                self._release(index)
+        self._tick(self._units, now, NO_FRAME)
+        return self._take()
+
+    def finish(self) -> Rows:
+        """Publish every frame still waiting, as if its deadline had passed."""
+        for index, held in list(self._held.items()):
+            clock = self._units[index]["clock"]
+            if clock == -math.inf or 0 < held[0].time - clock <= LAST_FRAME_GAP_S:
+                self._release(index)
+            self._drop_held(index)
+        for index, newest in enumerate(self._units["newest"]):
+            self._tick(self._units[index : index + 1], -math.inf, newest)
+        return self._take()
+
+    def next_deadline(self) -> float:
+        """When `advance` next has something to publish; infinity if no unit is running."""
+        return buffer.next_deadline(self._units)
+
+    def newest_time(self, index: int = 0) -> float:
+        """The time of the newest frame that the unit has taken in."""
+        unit = self._units[index]
+        return float(unit["newest"] / unit["rate"] + unit["phase"])
+
+    def fates(self, index: int = 0) -> dict[str, int]:
+        """How many packets met each fate. With `held`, which are still in doubt, they add up to all that were fed."""
+        counts = dict(zip(FATES, self._units[index]["fates"].tolist(), strict=True))
+        return counts | {"held": len(self._held.get(index, ()))}
+
+    def reruns(self, index: int = 0) -> int:
+        """How many accepted packets came after their frame had been published."""
+        return int(self._units[index]["reruns"])
+
+    def _take(self) -> Rows:
+        parts, self._published = self._published, []
+        return parts[0] if len(parts) == 1 else np.concatenate([self._rows[:0], *parts])
+
+    def _deliver(self, owners: NDArray[np.int64], frames: Array, now: Array, trusted: bool) -> None:
+        while True:
+            taken, count, in_doubt = buffer.feed(self._units, self._ring, owners, frames, now, self._rows, trusted)
+            self._published.append(self._rows[:count].copy())
+            if in_doubt:
+                frame, clock = frames[taken : taken + 1].copy(), now[taken : taken + 1].copy()
+                time = frame[0, TIME] if math.isnan(clock[0]) else clock[0]
+                self._weigh(int(owners[taken]), _Held(frame, clock, float(time)))
+                taken += 1
+            if taken == len(frames):
+                return
+            owners, frames, now = owners[taken:], frames[taken:], now[taken:]
+
+    def _tick(self, units: buffer.Records, now: float, through: int) -> None:
+        count = len(self._rows)
+        while count == len(self._rows):
+            count = buffer.tick(units, self._ring, float(now), int(through), self._rows)
+            self._published.append(self._rows[:count].copy())
+
+    def _weigh(self, index: int, packet: _Held) -> None:
+        """Hold a frame whose time is in doubt, and let the held ones through once enough of them agree."""
+        unit, held = self._units[index], self._held.get(index, [])
+        if any(packet.frame[0, TIME] == other.frame[0, TIME] for other in held):
+            unit["fates"][DUPLICATE] += 1
+            return
+        if held:
+            follows = -unit["hold"] - 2 * ROUNDING_S <= packet.time - held[-1].time <= SILENCE_S
+            if not follows or held[0].time < unit["clock"] - unit["leap"] <= packet.time:
+                self._drop_held(index)
+                self._deliver(np.array([index]), packet.frame, packet.now, trusted=False)
+                return
+        self._held[index] = held = [*held, packet]
+        unit["in_doubt"] = True
+        # A gap needs one more frame to confirm it. A new time base, far ahead or behind, needs a second's worth.
+        if len(held) >= (max(10, unit["rate"]) if self._is_new_time_base(index) else 2):
+            self._release(index)
+
+    def _is_new_time_base(self, index: int) -> bool:
+        clock = self._units[index]["clock"]
+        return bool(clock > -math.inf and not 0 < self._held[index][0].time - clock <= SILENCE_S)
+
+    def _release(self, index: int) -> None:
+        unit = self._units[index]
+        if self._is_new_time_base(index):
+            self._tick(self._units[index : index + 1], -math.inf, unit["newest"] + unit["stale_frames"] + 1)
+            unit["running"], unit["clock"] = False, -math.inf
+        unit["in_doubt"] = False
+        for position, packet in enumerate(self._held.pop(index)):
+            self._deliver(np.array([index]), packet.frame, packet.now, trusted=position == 0)
+
+    def _drop_held(self, index: int) -> None:
+        unit = self._units[index]
+        unit["in_doubt"] = False
+        for packet in self._held.pop(index, []):
+            unit["fates"][LATE if 0 < unit["clock"] - packet.time <= SILENCE_S else TIME_JUMP] += 1

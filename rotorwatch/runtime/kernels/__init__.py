@@ -1,0 +1,1 @@
+"""The jitted code: the two filters and the buffer that feeds them."""

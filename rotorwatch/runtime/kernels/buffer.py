@@ -1,0 +1,176 @@
+"""The timestamped buffer: packets go into their frame's slot, and frames are published in order.
+
+States are computed only when a frame is published. A late packet moves `computed` back, which is the whole rerun.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rotorwatch.devices.frames import TIME, Rows
+from rotorwatch.devices.quantities import Array
+from rotorwatch.runtime.jit import Record, entry, kernel
+from rotorwatch.runtime.kernels import filtering
+from rotorwatch.runtime.kernels.layout import (
+    ACCEPTED,
+    BAD,
+    DUPLICATE,
+    EARLY,
+    EMPTY,
+    GOOD,
+    INVALID,
+    LATE,
+    NO_FRAME,
+    NO_STATE,
+    OFF_GRID,
+)
+
+Records = NDArray[Any]
+
+ROUNDING_S = 1.001e-3  # real stamps are rounded to 1 ms
+SNAP_FRAMES = 0.35  # a stamp further from the grid belongs to no frame
+LEAD_S = 0.5  # how far the PMU's clock may be ahead of ours
+SILENCE_S = 600.0  # stale rows stop after this long without a frame
+MAX_TIME_S = 1e11
+
+
+@kernel
+def _slot(unit: Record, ring: Records, frame: int) -> Record:
+    slot = ring[unit.ring_start + (frame & unit.ring_mask)]
+    if slot.frame != frame:
+        slot.frame, slot.content, slot.coast = frame, EMPTY, NO_STATE
+    return slot
+
+
+@kernel
+def _time(unit: Record, frame: int) -> float:
+    return float(frame / unit.rate + unit.phase)
+
+
+@kernel
+def _overdue(unit: Record, frame: int, allowance: float) -> bool:
+    return bool(unit.clock - _time(unit, frame) > allowance + ROUNDING_S)
+
+
+@kernel
+def _may_publish(unit: Record) -> bool:
+    """False at the start of a run, for as long as an earlier first frame may still come."""
+    return bool(unit.publishing or _overdue(unit, unit.next - 1, unit.wait))
+
+
+@kernel
+def _publish(unit: Record, ring: Records, rows: Rows, count: int, through: int) -> int:
+    """Append the frames that are due, and any up to `through`, while there is room; gives the new count."""
+    if through == NO_FRAME and not _may_publish(unit):
+        return count
+    while unit.running and count < len(rows):
+        frame = unit.next
+        if frame > through and _slot(unit, ring, frame).content != GOOD and not _overdue(unit, frame, unit.wait):
+            break
+        while unit.computed < frame:
+            unit.computed += 1
+            filtering.update(unit, _slot(unit, ring, unit.computed - 1), _slot(unit, ring, unit.computed))
+        row = rows[count]
+        row.time, row.unit = np.rint(_time(unit, frame) * 1e6) / 1e6, unit.index
+        filtering.report(unit, _slot(unit, ring, frame), row)
+        count += 1
+        unit.next, unit.publishing = frame + 1, True
+        unit.running = frame - unit.newest < SILENCE_S * unit.rate
+    return count
+
+
+@kernel
+def _insert(unit: Record, ring: Records, values: Array) -> int:
+    """Put a packet in its slot; gives its fate."""
+    stamp = values[TIME]
+    if stamp - unit.clock > LEAD_S:
+        return EARLY
+    if unit.clock - stamp > unit.hold + 1 / unit.rate:
+        return LATE
+    if not unit.running:
+        unit.phase = 0.0
+    position = (stamp - unit.phase) * unit.rate
+    frame = int(np.rint(position))
+    off_grid = abs(position - frame) > SNAP_FRAMES
+    if not unit.running or (off_grid and frame - unit.newest > unit.stale_frames):
+        # The grid is laid through this stamp, unless it is on the whole-second grid to within rounding.
+        offset = stamp - frame / unit.rate
+        unit.phase = 0.0 if abs(offset) <= ROUNDING_S else offset
+    elif off_grid:
+        return OFF_GRID
+    if _overdue(unit, frame, unit.hold) and unit.clock - stamp > unit.hold + ROUNDING_S:
+        return LATE
+    if not unit.running:
+        for i in range(unit.ring_mask + 1):
+            ring[unit.ring_start + i].frame = NO_FRAME
+        unit.running, unit.publishing = True, False
+        unit.next = unit.newest = unit.computed = frame
+    slot = _slot(unit, ring, frame)
+    if slot.content == GOOD:
+        return DUPLICATE
+    unit.newest, unit.computed = max(unit.newest, frame), min(unit.computed, frame - 1)
+    if not unit.publishing:
+        unit.next = min(unit.next, frame)
+    if not filtering.usable(unit, values):
+        slot.content = BAD  # a good copy can still take its place
+        return INVALID
+    filtering.store(unit, values, slot)
+    slot.content = GOOD
+    if frame < unit.next:
+        unit.reruns += 1
+    return ACCEPTED
+
+
+@entry
+def feed(
+    units: Records, ring: Records, owners: NDArray[np.int64], frames: Array, now: Array, rows: Rows, trusted: bool
+) -> tuple[int, int, bool]:
+    """Deliver frames[i] to units[owners[i]] at now[i] (NaN: at its stamp), appending what is published to `rows`.
+
+    Gives (frames taken, rows written, in doubt). It stops early when `rows` is nearly full, and unless `trusted`,
+    at a frame that would make a unit's clock leap.
+    """
+    count = 0
+    for i in range(len(frames)):
+        unit = units[owners[i]]
+        stamp, clock = frames[i, TIME], now[i]
+        if not abs(stamp) < MAX_TIME_S or abs(clock) >= MAX_TIME_S:
+            unit.fates[INVALID] += 1
+            continue
+        if math.isnan(clock):
+            # Snapped, so that jitter in a stamp cannot make its own frame overdue.
+            clock = _time(unit, int(np.rint((stamp - unit.phase) * unit.rate))) if unit.running else stamp
+        if not trusted and (unit.in_doubt or abs(clock - unit.clock) > unit.leap):
+            return i, count, True
+        unit.clock = max(unit.clock, clock)
+        count = _publish(unit, ring, rows, count, NO_FRAME)
+        if len(rows) - count <= unit.ring_mask + 1:
+            return i, count, False
+        unit.fates[_insert(unit, ring, frames[i])] += 1
+        count = _publish(unit, ring, rows, count, NO_FRAME)
+    return len(frames), count, False
+
+
+@entry
+def tick(units: Records, ring: Records, now: float, through: int, rows: Rows) -> int:
+    """Move the units' clocks on to `now` and publish; gives the rows written. Call it again if they filled `rows`."""
+    count = 0
+    for i in range(len(units)):
+        unit = units[i]
+        unit.clock = max(unit.clock, now)
+        count = _publish(unit, ring, rows, count, through)
+    return count
+
+
+@entry
+def next_deadline(units: Records) -> float:
+    """The earliest time at which a tick would publish something."""
+    earliest = math.inf
+    for i in range(len(units)):
+        unit = units[i]
+        if unit.running:
+            waiting_for = unit.next if _may_publish(unit) else unit.next - 1
+            earliest = min(earliest, _time(unit, waiting_for) + unit.wait + ROUNDING_S)
+    return earliest

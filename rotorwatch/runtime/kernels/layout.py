@@ -1,0 +1,52 @@
+"""The engine's memory: one record for each unit, and a ring of slots, one for each recent frame."""
+
+import numpy as np
+
+from rotorwatch.runtime.kernels import aligned, thesis
+
+# Every packet ends in exactly one of these.
+FATES = ("accepted", "invalid", "duplicate", "late", "early", "off_grid", "time_jump")
+ACCEPTED, INVALID, DUPLICATE, LATE, EARLY, OFF_GRID, TIME_JUMP = range(len(FATES))
+
+EMPTY, GOOD, BAD = range(3)
+NO_FRAME = -(2**62)
+NO_STATE = 2**40  # the `coast` of a slot that has no estimate
+
+SLOT = np.dtype(
+    [
+        ("frame", "i8"),
+        ("content", "i8"),
+        ("status", "i8"),
+        ("coast", "i8"),  # frames since the last correction
+        *aligned.SLOT_FIELDS,
+    ],
+    align=True,
+)
+
+UNIT = np.dtype(
+    [
+        ("index", "i8"),
+        ("reads_phasors", "?"),
+        ("rate", "f8"),
+        ("wait", "f8"),
+        ("hold", "f8"),  # how long after its stamp a packet can still be used
+        ("leap", "f8"),  # a larger move of the clock is in doubt until more frames confirm it
+        ("stale_frames", "i8"),
+        ("ring_start", "i8"),
+        ("ring_mask", "i8"),
+        ("in_doubt", "?"),  # frames are being held for that reason
+        ("running", "?"),
+        ("publishing", "?"),
+        ("clock", "f8"),
+        ("phase", "f8"),  # frame k has the time k / rate + phase
+        ("next", "i8"),  # the first frame not yet published
+        ("newest", "i8"),
+        ("computed", "i8"),  # the slots up to this frame hold a current state
+        ("fates", "i8", (len(FATES),)),
+        ("reruns", "i8"),
+        ("damping", "f8"),
+        *aligned.MODEL_FIELDS,
+        *thesis.MODEL_FIELDS,
+    ],
+    align=True,
+)
