@@ -78,6 +78,4 @@ def solve_lipschitz(plant: LipschitzPlant, gain: Array | None = None, solver: st
 def _require_radius(theorem: str, name: str, matrix: Array, weight: int, remedy: str) -> None:
     radius, limit = spectral_radius(matrix), 1 / math.sqrt(weight)
     if radius >= limit:
-        raise NoDesignError(
-            f"{theorem} needs {name} < {limit:.4f}, and here it is {radius:.4f}; {remedy}"
-        )
+        raise NoDesignError(f"{theorem} needs {name} < {limit:.4f}, and here it is {radius:.4f}; {remedy}")

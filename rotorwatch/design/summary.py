@@ -30,7 +30,7 @@ def _aligned(design: Design) -> list[tuple[str, str]]:
             "Not guaranteed",
             "Operation outside the region (most faults), bursts of loss, and predictions made with a shorter --wait. "
             "The drive's error during a lost frame counts as disturbance. The constants are taken as exact: "
-            "xq wrong by 10 % shifts the angle by 2° to 3°, and steady data cannot reveal it.",
+            "xq wrong by 10 % shifts the angle by about 2° to 3°, and steady data cannot reveal it.",
         ),
     ]
 
@@ -55,7 +55,7 @@ def _theorem6(design: Design) -> list[tuple[str, str]]:
         ),
         (
             "Not guaranteed",
-            "The rotor angle, and the four-state filter that runs; μ does not bound that filter's error. The proof "
+            "The rotor angle, and the four-state filter that runs; μ does not cover that filter. The proof "
             "treats the delay as constant. The filter leans on its model: linearised, its angle error is "
             f"{figures['angle_error_vs_no_gain']:.0%} of that with L = 0.",
         ),

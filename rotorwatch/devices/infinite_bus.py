@@ -47,12 +47,13 @@ class InfiniteBus:
     def admittance(self) -> Array:
         """The inverse of the matrix in (4.77)."""
         r = self.machine.ra + self.grid.r
-        return np.linalg.inv([[self.machine.xd1 + self.grid.x, -r], [-r, -(self.machine.xq1 + self.grid.x)]])
+        impedance: Array = np.array([[self.machine.xd1 + self.grid.x, -r], [-r, -(self.machine.xq1 + self.grid.x)]])
+        return np.asarray(np.linalg.inv(impedance), float)
 
     def currents(self, x: Array, voltage: float | None = None) -> Array:
         """(id, iq). `voltage` replaces the bus voltage, as a fault does."""
         bus = self.grid.voltage if voltage is None else voltage
-        return self.admittance() @ np.array([bus * np.cos(x[0]) - x[2], -bus * np.sin(x[0]) - x[3]])
+        return np.asarray(self.admittance() @ [bus * np.cos(x[0]) - x[2], -bus * np.sin(x[0]) - x[3]])
 
     def power(self, x: Array, voltage: float | None = None) -> Array:
         i_d, i_q = self.currents(x, voltage)
@@ -78,7 +79,7 @@ class InfiniteBus:
 
     def equilibrium(self) -> Array:
         """The operating point on the rising side of the power-angle curve, by Newton's method."""
-        x = np.array([0.0, 0.0, self.inputs.efd, 0.0])
+        x: Array = np.array([0.0, 0.0, self.inputs.efd, 0.0])
         for _ in range(200):
             step = np.linalg.lstsq(self.jacobians(x)[0], -self.derivative(x))[0]
             x = x + step * 0.2 / max(0.2, np.abs(step).max())

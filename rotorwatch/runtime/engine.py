@@ -12,10 +12,11 @@ from rotorwatch.devices.quantities import Array
 from rotorwatch.devices.unit import MAX_WAIT_S, Unit
 from rotorwatch.errors import InputError
 from rotorwatch.runtime.kernels import aligned, buffer, thesis
-from rotorwatch.runtime.kernels.buffer import LEAD_S, ROUNDING_S, SILENCE_S
+from rotorwatch.runtime.kernels.buffer import LEAD_S, MAX_TIME_S, ROUNDING_S, SILENCE_S
 from rotorwatch.runtime.kernels.layout import DUPLICATE, FATES, LATE, NO_FRAME, SLOT, TIME_JUMP, UNIT
 
 ROWS_PER_CALL = 16384
+MAX_OPENING_FRAMES = 4
 LAST_FRAME_GAP_S = 2.0  # a final frame has nothing to confirm it, and is believed after a gap up to this long
 
 
@@ -30,6 +31,7 @@ class _Held(NamedTuple):
     frame: Array  # a table of one row
     now: Array
     time: float
+    trusted: bool
 
 
 class Engine:
@@ -60,17 +62,20 @@ class Engine:
         self.advance(-math.inf)
         self.next_deadline()
 
-    def feed(self, frames: Array, now: Array | None = None, owners: NDArray[np.int64] | None = None) -> Rows:
+    def feed(
+        self, frames: Array, now: Array | None = None, owners: NDArray[np.int64] | None = None, trusted: bool = False
+    ) -> Rows:
         """Deliver frames[i] to unit owners[i] at the time now[i]; without `now`, each at its own stamp.
 
-        A time that would make the clock leap is held until later frames, or `advance`, bear it out.
+        A frame that would make the clock leap is held until later ones bear it out. `trusted` says that `now` was read
+        from a real clock, so that only a step backwards is doubted.
         """
-        frames = np.require(frames, float, "CW")
-        now = np.full(len(frames), np.nan) if now is None else np.require(now, float, "CW")
+        frames = np.require(frames, float, ["C", "W"])
+        now = np.full(len(frames), np.nan) if now is None else np.require(now, float, ["C", "W"])
         owners = np.zeros(len(frames), np.int64) if owners is None else owners
         if frames.shape != (len(now), len(Frame._fields)) or not now.shape == owners.shape == (len(frames),):
             raise InputError(f"frames must have the {len(Frame._fields)} columns of Frame, and one time each")
-        self._deliver(owners, frames, now, trusted=False)
+        self._deliver(owners, frames, now, trusted)
         for index in list(self._held):
             unit = self._units[index]
             if unit["clock"] == -math.inf and unit["wait"] * unit["rate"] < 1:
@@ -85,15 +90,18 @@ class Engine:
         self._tick(self._units, now, NO_FRAME)
         return self._take()
 
-    def finish(self) -> Rows:
-        """Publish every frame still waiting, as if its deadline had passed."""
-        for index, held in list(self._held.items()):
+    def finish(self, until: float = -MAX_TIME_S) -> Rows:
+        """Publish every frame up to the newest, or to the time `until`, as if its deadline had passed."""
+        while self._held:
+            index, held = next(iter(self._held.items()))
             clock = self._units[index]["clock"]
             if clock == -math.inf or 0 < held[0].time - clock <= LAST_FRAME_GAP_S:
                 self._release(index)
-            self._drop_held(index)
-        for index, newest in enumerate(self._units["newest"]):
-            self._tick(self._units[index : index + 1], -math.inf, newest)
+            else:
+                self._drop_held(index)
+        for index, unit in enumerate(self._units):
+            through = max(unit["newest"], round((until - unit["phase"]) * unit["rate"]))
+            self._tick(self._units[index : index + 1], -math.inf, through)
         return self._take()
 
     def next_deadline(self) -> float:
@@ -125,7 +133,7 @@ class Engine:
             if in_doubt:
                 frame, clock = frames[taken : taken + 1].copy(), now[taken : taken + 1].copy()
                 time = frame[0, TIME] if math.isnan(clock[0]) else clock[0]
-                self._weigh(int(owners[taken]), _Held(frame, clock, float(time)))
+                self._weigh(int(owners[taken]), _Held(frame, clock, float(time), trusted))
                 taken += 1
             if taken == len(frames):
                 return
@@ -143,17 +151,36 @@ class Engine:
         if any(packet.frame[0, TIME] == other.frame[0, TIME] for other in held):
             unit["fates"][DUPLICATE] += 1
             return
+        if unit["clock"] == -math.inf:
+            self._weigh_opening(index, packet)
+            return
         if held:
             follows = -unit["hold"] - 2 * ROUNDING_S <= packet.time - held[-1].time <= SILENCE_S
             if not follows or held[0].time < unit["clock"] - unit["leap"] <= packet.time:
                 self._drop_held(index)
-                self._deliver(np.array([index]), packet.frame, packet.now, trusted=False)
+                self._deliver(np.array([index]), packet.frame, packet.now, packet.trusted)
                 return
         self._held[index] = held = [*held, packet]
         unit["in_doubt"] = True
         # A gap needs one more frame to confirm it. A new time base, far ahead or behind, needs a second's worth.
         if len(held) >= (max(10, unit["rate"]) if self._is_new_time_base(index) else 2):
             self._release(index)
+
+    def _weigh_opening(self, index: int, packet: _Held) -> None:
+        """With no clock yet, wait for two frames that agree, and keep those that lead up to them."""
+        unit, held = self._units[index], self._held.setdefault(index, [])
+        unit["in_doubt"] = True
+        if len(held) < MAX_OPENING_FRAMES and all(abs(packet.time - other.time) > unit["leap"] for other in held):
+            held.append(packet)
+            return
+        earliest, kept = packet.time - SILENCE_S, []
+        for other in held:
+            if earliest <= other.time <= packet.time + unit["leap"]:
+                kept.append(other._replace(trusted=True))
+                earliest = other.time - unit["leap"]
+        unit["fates"][TIME_JUMP] += len(held) - len(kept)
+        self._held[index] = [*kept, packet]
+        self._release(index)
 
     def _is_new_time_base(self, index: int) -> bool:
         clock = self._units[index]["clock"]
@@ -166,7 +193,7 @@ class Engine:
             unit["running"], unit["clock"] = False, -math.inf
         unit["in_doubt"] = False
         for position, packet in enumerate(self._held.pop(index)):
-            self._deliver(np.array([index]), packet.frame, packet.now, trusted=position == 0)
+            self._deliver(np.array([index]), packet.frame, packet.now, packet.trusted or position == 0)
 
     def _drop_held(self, index: int) -> None:
         unit = self._units[index]

@@ -1,7 +1,5 @@
 """The engine for one unit, frame by frame: the Python API."""
 
-import math
-
 import numpy as np
 
 from rotorwatch.devices.frames import Estimate, Frame, as_estimates
@@ -22,15 +20,12 @@ class Estimator:
 
     def push(self, frame: Frame, now: float | None = None) -> list[Estimate]:
         """Deliver a frame at the time `now`, or without one at its own stamp; gives the estimates that became due."""
-        if now is None:
-            return as_estimates(self._engine.feed(np.array([frame], float)))
-        return self.advance(now) + as_estimates(self._engine.feed(np.array([frame], float), np.array([now], float)))
+        clock = None if now is None else np.array([_checked(now)])
+        return as_estimates(self._engine.feed(np.array([frame], float), clock, trusted=now is not None))
 
     def advance(self, now: float) -> list[Estimate]:
         """Let time pass without a frame."""
-        if math.isnan(now) or abs(now) >= MAX_TIME_S:
-            raise InputError(f"now is {now:g}; give seconds on the same clock as the stamps")
-        return as_estimates(self._engine.advance(now))
+        return as_estimates(self._engine.advance(_checked(now)))
 
     def finish(self) -> list[Estimate]:
         """At the end of the data: the estimates still waiting for an earlier frame."""
@@ -40,3 +35,9 @@ class Estimator:
     def counts(self) -> dict[str, int]:
         """Packets by their fate, which add up to all that were pushed."""
         return self._engine.fates()
+
+
+def _checked(now: float) -> float:
+    if not abs(now) < MAX_TIME_S:
+        raise InputError(f"now is {now:g}; give seconds on the same clock as the stamps")
+    return float(now)

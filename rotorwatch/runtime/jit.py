@@ -20,7 +20,9 @@ _OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": False}
 
 def kernel(function: Function) -> Function:
     """Compile a function that only other kernels call."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+    return cast(
+        Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    )
 
 
 def entry(function: Function) -> Function:

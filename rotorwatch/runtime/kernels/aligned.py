@@ -1,7 +1,9 @@
 """The aligned filter. Two-axis quantities are complex, d + jq; angles are radians and the rest per unit.
 
-    predict:   x ← F x + (Γ0 + Γ1) u
-    correct:   x ← x + Γ1 (u⁺ − u),   x ← x + L (E″ − C x)
+predict:   x ← F x + Γ0 u + Γ1 u⁺,   with u⁺ = u if the frame is lost
+correct:   x ← x + L (E″ − C x)
+
+F, Γ0 and Γ1 are block diagonal in the rotor's motion, the d axis and the q axis; only those blocks are multiplied.
 """
 
 import cmath
@@ -10,19 +12,40 @@ import math
 import numpy as np
 
 from rotorwatch.devices.frames import FREQ, I_ANG, I_MAG, V_ANG, V_MAG
-from rotorwatch.devices.genrou import DELTA, DRIVES, ED1, EQ1, ID, IQ, SAT_D, SAT_Q, SPEED, STATES, TE, TM, discretise
+from rotorwatch.devices.genrou import (
+    DELTA,
+    DRIVES,
+    ED1,
+    EFD,
+    EQ1,
+    ID,
+    IQ,
+    PSI_KD,
+    PSI_KQ,
+    SAT_D,
+    SAT_Q,
+    SPEED,
+    STATES,
+    TE,
+    TM,
+    discretise,
+)
 from rotorwatch.devices.quantities import Array
 from rotorwatch.devices.unit import Unit, phasor_machine, pmu_bases
 from rotorwatch.runtime.jit import Record, kernel
+from rotorwatch.runtime.kernels.phasors import unit_phasor
 
 # Beyond these a value is a fault of the measurement or of its units, not of the machine.
 MAX_VOLTAGE, MAX_CURRENT, MAX_ANGLE_DEG = 2.5, 30.0, 1e9
 MAX_START_SLIP = 0.1
 
+State = tuple[float, float, float, float, float, float, float, float]
+Drive = tuple[float, float, float, float, float]
+
 MODEL_FIELDS = [
     ("F", "f8", (STATES, STATES)),
-    ("held", "f8", (STATES, DRIVES)),
-    ("ramp", "f8", (STATES, DRIVES)),
+    ("gamma0", "f8", (STATES, DRIVES)),
+    ("gamma1", "f8", (STATES, DRIVES)),
     ("C", "f8", (2, STATES)),
     ("L", "f8", (STATES, 2)),
     ("steady", "f8", (STATES, DRIVES + 1)),
@@ -38,10 +61,12 @@ MODEL_FIELDS = [
     ("knee", "f8"),
     ("saturation_scale", "f8"),
 ]
-# What a slot holds: the frame's terminal phasors, then the state and drive after it, with V in the rotor's frame.
+# What a slot holds: the frame's V, I, E″ and Se, then the state and drive after it, with V in the rotor's frame.
 SLOT_FIELDS = [
     ("voltage", "c16"),
     ("current", "c16"),
+    ("flux", "c16"),
+    ("saturation", "f8"),
     ("slip", "f8"),
     ("x", "f8", (STATES,)),
     ("u", "f8", (DRIVES,)),
@@ -52,7 +77,7 @@ SLOT_FIELDS = [
 def configure(model: Record, unit: Unit, gain: Array) -> None:
     machine, region = phasor_machine(unit), unit.region
     F, gamma0, gamma1, C = discretise(machine, 1 / unit.pmu.rate)
-    model["F"], model["held"], model["ramp"], model["C"], model["L"] = F, gamma0 + gamma1, gamma1, C, gain
+    model["F"], model["gamma0"], model["gamma1"], model["C"], model["L"] = F, gamma0, gamma1, C, gain
     # At rest, the fluxes and Efd follow from the drive and E″q.
     A, B, _ = machine.state_space()
     balance, given = np.vstack([A[EQ1:-1], C[1]])[:, EQ1:], np.zeros((STATES - EQ1, DRIVES + 1))
@@ -80,79 +105,107 @@ def usable(model: Record, frame: Array) -> bool:
 
 
 @kernel
-def _phasor(size: float, angle: float) -> complex:
-    return complex(size * math.cos(angle), size * math.sin(angle))
-
-
-@kernel
 def store(model: Record, frame: Array, slot: Record) -> None:
-    slot.current = _phasor(frame[I_MAG] * model.current_scale, math.radians(frame[I_ANG]))
-    slot.voltage = _phasor(frame[V_MAG] * model.voltage_scale, math.radians(frame[V_ANG]))
-    slot.voltage += model.transformer * slot.current
+    current = frame[I_MAG] * model.current_scale * unit_phasor(frame[I_ANG] * (1 / 90))
+    voltage = frame[V_MAG] * model.voltage_scale * unit_phasor(frame[V_ANG] * (1 / 90)) + model.transformer * current
+    flux = voltage + model.stator * current
+    size = math.sqrt(flux.real**2 + flux.imag**2)
+    slot.voltage, slot.current, slot.flux = voltage, current, flux
+    slot.saturation = model.saturation_scale * (size - model.knee) ** 2 / size if size > max(model.knee, 1e-9) else 0.0
     slip = frame[FREQ] / model.nominal_hz - 1
     slot.slip = slip if abs(slip) <= MAX_START_SLIP else 0.0
 
 
 @kernel
-def _saturation(model: Record, flux: complex) -> float:
-    size = math.sqrt(flux.real**2 + flux.imag**2)
-    return float(model.saturation_scale * (size - model.knee) ** 2 / size) if size > max(model.knee, 1e-9) else 0.0
+def _turn(delta: float) -> complex:
+    """What takes a phasor into the frame of a rotor at `delta`: exp(−j(δ − π/2))."""
+    return unit_phasor(1 - delta * (2 / math.pi))
 
 
 @kernel
-def _set_drive(model: Record, slot: Record, flux: complex, saturation: float, delta: float) -> complex:
-    """Turn the slot's phasors into the frame of a rotor at `delta`; gives E″ there."""
-    turn = complex(math.sin(delta), math.cos(delta))
-    current, flux, u = slot.current * turn, flux * turn, slot.u
-    u[TE], u[ID], u[IQ] = flux.real * current.real + flux.imag * current.imag, current.real, current.imag
-    u[SAT_Q], u[SAT_D] = saturation * flux.imag, saturation * flux.real
+def _torque(slot: Record) -> float:
+    return float(slot.flux.real * slot.current.real + slot.flux.imag * slot.current.imag)
+
+
+@kernel
+def _drive(slot: Record, turn: complex) -> Drive:
+    current, flux = slot.current * turn, slot.flux * turn
+    return _torque(slot), current.real, current.imag, slot.saturation * flux.imag, slot.saturation * flux.real
+
+
+@kernel
+def _set_drive(slot: Record, turn: complex) -> None:
+    u = slot.u
+    u[TE], u[ID], u[IQ], u[SAT_Q], u[SAT_D] = _drive(slot, turn)
     slot.voltage_dq = slot.voltage * turn
-    return flux
 
 
 @kernel
 def start(model: Record, slot: Record) -> None:
     """Take the frame as a steady state."""
-    flux, x, u = slot.voltage + model.stator * slot.current, slot.x, slot.u
-    saturation = _saturation(model, flux)
-    delta = cmath.phase(flux * (1 + saturation * model.q_saturation) + 1j * model.q_reactance * slot.current)
-    flux = _set_drive(model, slot, flux, saturation, delta)
+    x, u = slot.x, slot.u
+    delta = cmath.phase(slot.flux * (1 + slot.saturation * model.q_saturation) + 1j * model.q_reactance * slot.current)
+    _set_drive(slot, _turn(delta))
     for i in range(EQ1, STATES):
-        x[i] = model.steady[i, DRIVES] * flux.imag
+        x[i] = model.steady[i, DRIVES] * (slot.flux * _turn(delta)).imag
         for j in range(DRIVES):
             x[i] += model.steady[i, j] * u[j]
     x[DELTA], x[SPEED], x[TM] = delta, slot.slip, u[TE] + model.damping * slot.slip
 
 
 @kernel
+def _unforced(F: Array, x: Array) -> State:
+    """F x."""
+    return (
+        x[DELTA] + F[DELTA, SPEED] * x[SPEED] + F[DELTA, TM] * x[TM],
+        F[SPEED, SPEED] * x[SPEED] + F[SPEED, TM] * x[TM],
+        x[TM],
+        F[EQ1, EQ1] * x[EQ1] + F[EQ1, PSI_KD] * x[PSI_KD] + F[EQ1, EFD] * x[EFD],
+        F[PSI_KD, EQ1] * x[EQ1] + F[PSI_KD, PSI_KD] * x[PSI_KD] + F[PSI_KD, EFD] * x[EFD],
+        F[ED1, ED1] * x[ED1] + F[ED1, PSI_KQ] * x[PSI_KQ],
+        F[PSI_KQ, ED1] * x[ED1] + F[PSI_KQ, PSI_KQ] * x[PSI_KQ],
+        x[EFD],
+    )
+
+
+@kernel
+def _driven(x: State, G: Array, u: Drive) -> State:
+    """x + Γ u."""
+    return (
+        x[DELTA] + G[DELTA, TE] * u[TE],
+        x[SPEED] + G[SPEED, TE] * u[TE],
+        x[TM],
+        x[EQ1] + G[EQ1, ID] * u[ID] + G[EQ1, SAT_Q] * u[SAT_Q],
+        x[PSI_KD] + G[PSI_KD, ID] * u[ID] + G[PSI_KD, SAT_Q] * u[SAT_Q],
+        x[ED1] + G[ED1, IQ] * u[IQ] + G[ED1, SAT_D] * u[SAT_D],
+        x[PSI_KQ] + G[PSI_KQ, IQ] * u[IQ] + G[PSI_KQ, SAT_D] * u[SAT_D],
+        x[EFD],
+    )
+
+
+@kernel
 def step(model: Record, before: Record, slot: Record, measured: bool) -> None:
-    x, u = slot.x, slot.u
-    for i in range(STATES):
-        total = 0.0
-        for j in range(STATES):
-            total += model.F[i, j] * before.x[j]
-        for j in range(DRIVES):
-            total += model.held[i, j] * before.u[j]
-        x[i] = total
+    held = (before.u[TE], before.u[ID], before.u[IQ], before.u[SAT_Q], before.u[SAT_D])
+    x, C, L = _driven(_unforced(model.F, before.x), model.gamma0, held), model.C, model.L
     if measured:
-        flux = slot.voltage + model.stator * slot.current
-        saturation = _saturation(model, flux)
         # Te needs no turn, and it is the only drive that reaches δ, so the angle is final before it is used.
-        torque = (flux * slot.current.conjugate()).real
-        residual = _set_drive(model, slot, flux, saturation, x[DELTA] + model.ramp[DELTA, TE] * (torque - before.u[TE]))
+        turn = _turn(x[DELTA] + model.gamma1[DELTA, TE] * _torque(slot))
+        x = _driven(x, model.gamma1, _drive(slot, turn))
+        expected = complex(C[0, ED1] * x[ED1] + C[0, PSI_KQ] * x[PSI_KQ], C[1, EQ1] * x[EQ1] + C[1, PSI_KD] * x[PSI_KD])
+        residual = slot.flux * turn - expected
         for i in range(STATES):
-            for j in range(DRIVES):
-                x[i] += model.ramp[i, j] * (u[j] - before.u[j])
-            residual -= complex(model.C[0, i] * x[i], model.C[1, i] * x[i])
-        for i in range(STATES):
-            x[i] += model.L[i, 0] * residual.real + model.L[i, 1] * residual.imag
-        _set_drive(model, slot, flux, saturation, x[DELTA])
+            slot.x[i] = x[i] + L[i, 0] * residual.real + L[i, 1] * residual.imag
+        _set_drive(slot, _turn(slot.x[DELTA]))
     else:
+        x = _driven(x, model.gamma1, held)
+        for i in range(STATES):
+            slot.x[i] = x[i]
         for j in range(DRIVES):
-            u[j] = before.u[j]
+            slot.u[j] = held[j]
         slot.voltage_dq = before.voltage_dq
     # Off nominal frequency the angle would grow without end and lose its precision.
-    x[DELTA] -= math.tau * np.rint(x[DELTA] / math.tau)
+    if abs(slot.x[DELTA]) > math.pi:
+        slot.x[DELTA] -= math.tau * np.rint(slot.x[DELTA] / math.tau)
 
 
 @kernel
@@ -160,7 +213,7 @@ def report(model: Record, slot: Record, row: Record) -> None:
     x, u, box = slot.x, slot.u, model.region
     row.delta_deg = math.degrees(x[DELTA])
     row.load_angle_deg = math.degrees(math.atan2(slot.voltage_dq.real, slot.voltage_dq.imag))
-    row.speed_pu, row.eq1_pu, row.ed1_pu, row.tm_pu, row.efd_pu = 1 + x[SPEED], x[EQ1], x[ED1], x[TM], x[STATES - 1]
+    row.speed_pu, row.eq1_pu, row.ed1_pu, row.tm_pu, row.efd_pu = 1 + x[SPEED], x[EQ1], x[ED1], x[TM], x[EFD]
     flux = slot.voltage_dq + model.stator * complex(u[ID], u[IQ])
     row.in_region = (
         box[0, 0] <= u[ID] <= box[0, 1]

@@ -129,8 +129,8 @@ def feed(
 ) -> tuple[int, int, bool]:
     """Deliver frames[i] to units[owners[i]] at now[i] (NaN: at its stamp), appending what is published to `rows`.
 
-    Gives (frames taken, rows written, in doubt). It stops early when `rows` is nearly full, and unless `trusted`,
-    at a frame that would make a unit's clock leap.
+    Gives (frames taken, rows written, in doubt). It stops early when `rows` is nearly full, and at a frame that would
+    make a unit's clock leap: backwards, or unless the times are `trusted`, forwards.
     """
     count = 0
     for i in range(len(frames)):
@@ -142,7 +142,7 @@ def feed(
         if math.isnan(clock):
             # Snapped, so that jitter in a stamp cannot make its own frame overdue.
             clock = _time(unit, int(np.rint((stamp - unit.phase) * unit.rate))) if unit.running else stamp
-        if not trusted and (unit.in_doubt or abs(clock - unit.clock) > unit.leap):
+        if unit.in_doubt or unit.clock - clock > unit.leap or (clock - unit.clock > unit.leap and not trusted):
             return i, count, True
         unit.clock = max(unit.clock, clock)
         count = _publish(unit, ring, rows, count, NO_FRAME)

@@ -48,7 +48,9 @@ def configure(model: Record, unit: Unit, gain: Array) -> None:
 
 @kernel
 def usable(model: Record, frame: Array) -> bool:
-    return bool(abs(frame[POWER]) <= MAX_VALUE and not (abs(frame[TM_IN]) > MAX_VALUE or abs(frame[EFD_IN]) > MAX_VALUE))
+    return bool(
+        abs(frame[POWER]) <= MAX_VALUE and not (abs(frame[TM_IN]) > MAX_VALUE or abs(frame[EFD_IN]) > MAX_VALUE)
+    )
 
 
 @kernel

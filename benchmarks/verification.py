@@ -1,0 +1,107 @@
+"""Prints the tables of docs/verification.md."""
+
+from types import SimpleNamespace
+
+import msgspec
+import numpy as np
+
+from benchmarks import monte_carlo
+from benchmarks.recordings import CASES, FIELD, NAMES, ROOT, SIMULATED, field_figures, recording_errors, replay, rmse
+from benchmarks.tables import table
+from benchmarks.thesis_cases import CASES as THESIS_CASES
+from benchmarks.thesis_cases import EXAMPLE_5, EXAMPLE_6, run_case
+from rotorwatch import Design, design_filter, load_unit, solve_lipschitz
+from rotorwatch.design.theorem6 import generator_plant
+from rotorwatch.replay.scoring import load_truth
+
+RUNS = 100
+
+
+def accuracy(designs: dict[str, Design]) -> None:
+    rows = []
+    for name, design in designs.items():
+        for case in CASES:
+            ours, reference = recording_errors(design, name, case)
+            ratios = [
+                ours[key] / reference[peer][key]
+                for peer in ("constant_gain", "ekf")
+                for key in ("delta_deg", "speed_pu")
+            ]
+            rows.append([name, case, ours["delta_deg"], ours["speed_pu"] * 1e6, *(f"{r:.2f}" for r in ratios)])
+    table(
+        [
+            "recording",
+            "link",
+            "angle (°)",
+            "speed (10⁻⁶ pu)",
+            "angle / plain",
+            "speed / plain",
+            "angle / EKF",
+            "speed / EKF",
+        ],
+        rows,
+    )
+
+
+def wrong_xq(designs: dict[str, Design]) -> None:
+    rows = []
+    for name, design in designs.items():
+        machine = msgspec.structs.replace(design.unit.machine, xq=1.1 * design.unit.machine.xq)
+        wrong = SimpleNamespace(unit=msgspec.structs.replace(design.unit, machine=machine), gain=design.gain)
+        errors = rmse(
+            replay(wrong, SIMULATED / name / "pmu.csv"),
+            load_truth(SIMULATED / name / "truth.csv"),
+            design.unit.pmu.rate,
+        )
+        rows.append([name, errors["delta_deg"]])
+    table(["recording", "angle RMSE with xq 10 % high (°)"], rows)
+
+
+def field() -> None:
+    rows = []
+    for name in ("isone-gen-a", "isone-gen-b"):
+        offset, peak = field_figures(design_filter(load_unit(FIELD / name / "unit.toml")), FIELD / name / "pmu.csv")
+        rows.append([name, offset * 1e3, f"{peak:.3f}"])
+    table(["recording", "mean speed − mean frequency (mHz)", "spectral peak (Hz)"], rows)
+
+
+def thesis(design: Design) -> None:
+    plant = generator_plant(design.unit)
+    gains = {"ours": design.gain, "L = 0": 0 * design.gain, "least μ": solve_lipschitz(plant).gain}
+    gains["published"] = np.array([[0.0057], [0.0048], [0.0085]])
+    rows = [["L", *(", ".join(f"{value:.4f}" for value in gain[:, 0]) for gain in gains.values())]]
+    rows.append(["certified μ", *(solve_lipschitz(plant, gain).mu for gain in gains.values())])
+    for case, (_, _, noisy, _) in THESIS_CASES.items():
+        rows.append([f"angle RMSE (°), {case}"])
+        for gain in gains.values():
+            (frames, truth), link = run_case(design.unit, case, 100 if noisy else 10)
+            estimates = replay(SimpleNamespace(unit=design.unit, gain=gain), frames, link=link)
+            rows[-1].append(rmse(estimates, truth, design.unit.pmu.rate)["delta_deg"])
+    table(["", *gains], rows)
+
+
+def attenuation(designs: dict[str, Design], case_study: Design) -> None:
+    rows = [[name, design.figures["mu"], monte_carlo.aligned_gain(design, RUNS)] for name, design in designs.items()]
+    for name, plant in (("Example 5", EXAMPLE_5), ("Example 6", EXAMPLE_6)):
+        result = solve_lipschitz(plant)
+        rows.append([name, result.mu, monte_carlo.example_gain(plant, result.gain, RUNS)])
+    measured = monte_carlo.euler_generator_gain(case_study.unit, case_study.gain, RUNS)
+    table(
+        ["plant", "certified μ", f"largest of {RUNS} runs"],
+        [*rows, ["thesis generator", case_study.figures["mu"], measured]],
+    )
+
+
+def main() -> None:
+    designs = {name: design_filter(load_unit(SIMULATED / name / "unit.toml")) for name in NAMES}
+    case_study = design_filter(load_unit(ROOT / "examples/thesis-generator.toml"))
+    accuracy(designs)
+    wrong_xq(designs)
+    if FIELD.exists():
+        field()
+    thesis(case_study)
+    attenuation(designs, case_study)
+
+
+if __name__ == "__main__":
+    main()

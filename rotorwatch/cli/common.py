@@ -1,0 +1,61 @@
+"""Options and output shared by the commands."""
+
+import asyncio
+import sys
+from collections.abc import Coroutine, Mapping
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import typer
+
+from rotorwatch.devices.link import LossyLink
+from rotorwatch.errors import InputError
+
+T = TypeVar("T")
+
+Wait = Annotated[
+    float | None,
+    typer.Option(metavar="S", help="How long a frame is waited for. The default is the link's max_delay_s."),
+]
+Loss = Annotated[float, typer.Option(metavar="P", help="Lose each packet with this probability.")]
+Delay = Annotated[str, typer.Option(metavar="MIN:MAX", help="Delay each packet by a time in this range, in seconds.")]
+Seed = Annotated[int, typer.Option(metavar="N", min=0, help="Seed of the random numbers.")]
+BrokerUrl = Annotated[str, typer.Option("--broker", metavar="mqtt://HOST:PORT", help="The MQTT broker.")]
+
+
+def number_pair(text: str, option: str, form: str) -> tuple[float, float]:
+    try:
+        first, second = map(float, text.split(":"))
+    except ValueError:
+        raise InputError(f"{option} is {text!r}; give two numbers as {form}") from None
+    return first, second
+
+
+def make_link(loss: float, delay: str, seed: int) -> LossyLink:
+    return LossyLink(loss, number_pair(delay, "--delay", "MIN:MAX"), seed)
+
+
+def require_distinct(inputs: list[Path | None], outputs: list[Path | None]) -> None:
+    """Refuse, before any work, an output that cannot be written or would replace another file of the command."""
+    taken = {path.resolve() for path in inputs if path}
+    for path in filter(None, outputs):
+        if path.resolve() in taken:
+            raise InputError(f"{path}: is named twice, and would be overwritten; choose another output")
+        if not path.resolve().parent.is_dir():
+            raise InputError(f"{path}: its folder does not exist; create it first")
+        taken.add(path.resolve())
+
+
+def note(message: str) -> None:
+    print(message, file=sys.stderr)
+
+
+def tally(counts: Mapping[str, int], always: tuple[str, ...] = ()) -> str:
+    shown = [f"{count} {name.replace('_', ' ')}" for name, count in counts.items() if count or name in always]
+    return ", ".join(shown) or "none"
+
+
+def run_async(main: Coroutine[Any, Any, T]) -> T:
+    # The default loop on Windows lacks add_reader, which aiomqtt needs.
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+        return runner.run(main)

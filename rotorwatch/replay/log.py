@@ -1,0 +1,70 @@
+"""A recorded log as packets, in the order in which they arrive."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from rotorwatch.devices.frames import PHASOR_KEYS, TIME, Frame, frame_table
+from rotorwatch.devices.link import LossyLink
+from rotorwatch.devices.quantities import Array
+from rotorwatch.errors import InputError
+from rotorwatch.files import PathLike
+from rotorwatch.replay.csv_table import CsvTable
+
+SORT_WINDOW = 100_000
+
+
+class Packets(NamedTuple):
+    """`arrival` is NaN for a frame that is delivered at its own stamp."""
+
+    frames: Array
+    arrival: Array
+
+    @property
+    def delivery(self) -> Array:
+        return np.where(np.isnan(self.arrival), self.frames[:, TIME], self.arrival)
+
+
+class Log:
+    """A plain-form log. `phasors` says which measurements it must have; None takes either kind."""
+
+    def __init__(self, path: PathLike, phasors: bool | None) -> None:
+        self.path, self.rows = path, 0
+        required = ("time", *{True: PHASOR_KEYS, False: ("p_pu",), None: ()}[phasors])
+        optional = [key for key in (*Frame._fields, "arrival") if key not in required]
+        self._table = CsvTable(path, required, optional)
+
+    @property
+    def fraction_read(self) -> float:
+        return self._table.fraction_read
+
+    def __iter__(self) -> Iterator[Packets]:
+        for columns in self._table:
+            if "p_pu" not in columns and (missing := [key for key in PHASOR_KEYS if key not in columns]):
+                raise InputError(f"{self.path}: no column named {', '.join(missing)}, and none named p_pu")
+            arrival = columns.pop("arrival", np.full(len(columns["time"]), np.nan))
+            self.rows += len(arrival)
+            yield Packets(frame_table(**columns), arrival)
+        if not self.rows:
+            raise InputError(f"{self.path}: has a header but no rows")
+
+
+def through_link(chunks: Iterable[Packets], link: LossyLink) -> Iterator[Packets]:
+    for chunk in chunks:
+        yield Packets(*link.carry(chunk.frames, chunk.delivery if link.delay[1] else chunk.arrival))
+
+
+def in_arrival_order(chunks: Iterable[Packets]) -> Iterator[Packets]:
+    """Sort, in bounded memory: a row that is more than SORT_WINDOW rows out of place stays out of order."""
+    waiting = Packets(np.zeros((0, len(Frame._fields))), np.zeros(0))
+    for chunk in chunks:
+        waiting = Packets(*map(np.concatenate, zip(waiting, chunk, strict=True)))
+        delivery = np.nan_to_num(waiting.delivery, nan=-np.inf)
+        if (delivery[1:] < delivery[:-1]).any():
+            order = np.argsort(delivery, kind="stable")
+            waiting = Packets(waiting.frames[order], waiting.arrival[order])
+        if len(delivery) > SORT_WINDOW:
+            yield Packets(*(part[:-SORT_WINDOW] for part in waiting))
+            waiting = Packets(*(part[-SORT_WINDOW:] for part in waiting))
+    yield waiting

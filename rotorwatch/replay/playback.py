@@ -1,0 +1,92 @@
+"""A log through the engine."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from rotorwatch.devices.frames import ESTIMATE_ROW, STATUSES, TIME, Rows
+from rotorwatch.devices.link import LossyLink
+from rotorwatch.devices.plausibility import contradictions
+from rotorwatch.replay.log import Packets, in_arrival_order, through_link
+from rotorwatch.runtime.engine import Engine, FilterDesign
+
+FRAMES_TO_JUDGE = 20_000
+FRAMES_PER_FEED = 8192
+# Gaps are filled with rows, so few frames at a time go in where the stamps are far apart.
+ROWS_PER_FEED = 200_000
+
+
+class Playback:
+    """Iterate for tables of estimates; the counts and warnings are complete afterwards."""
+
+    def __init__(
+        self, design: FilterDesign, log: Iterable[Packets], wait: float | None = None, link: LossyLink | None = None
+    ) -> None:
+        self.unit, self._log, self._link = design.unit, log, link or LossyLink()
+        self._engine = Engine([design], wait)
+        self._statuses = np.zeros(len(STATUSES), int)
+        self._last_stamps = np.zeros(0)
+        self._contradictions: list[str] | None = None
+        self.out_of_region = 0
+
+    @property
+    def statuses(self) -> dict[str, int]:
+        return dict(zip(STATUSES, self._statuses.tolist(), strict=True))
+
+    @property
+    def fates(self) -> dict[str, int]:
+        """Every row of the log, by what became of it."""
+        return self._engine.fates() | {"lost": self._link.lost}
+
+    @property
+    def reruns(self) -> int:
+        return self._engine.reruns()
+
+    @property
+    def warnings(self) -> list[str]:
+        found, fates = list(self._contradictions or ()), self.fates
+        if fates["late"] + fates["early"] > 0.05 * sum(fates.values()):
+            found.append(
+                f"{fates['late'] + fates['early']} packets missed the window of link.max_delay_s = "
+                f"{self.unit.link.max_delay_s:g}; raise it or --wait, or check the arrival column"
+            )
+        return found
+
+    def __iter__(self) -> Iterator[Rows]:
+        # Rows past the newest frame are kept back: at the end of the log they would be frames that never were.
+        ahead = np.zeros(0, ESTIMATE_ROW)
+        for packets in in_arrival_order(through_link(self._watched(), self._link)):
+            for part in self._portions(packets):
+                ahead = np.concatenate([ahead, self._engine.feed(packets.frames[part], packets.arrival[part])])
+                past = np.flatnonzero(ahead["time"] <= self._engine.newest_time() + self._half_frame)
+                split = max(past[-1] + 1 if len(past) else 0, len(ahead) - ROWS_PER_FEED)
+                yield self._counted(ahead[:split])
+                ahead = ahead[split:]
+        ahead = np.concatenate([ahead, self._engine.finish()])
+        newest = self._engine.newest_time()
+        end = self._last_stamps[self._last_stamps <= newest + 1].max(initial=newest)
+        if end > newest + self._half_frame:  # the simulated link lost the last frames
+            ahead = np.concatenate([ahead, self._engine.finish(until=end)])
+        yield self._counted(ahead[ahead["time"] <= end + self._half_frame])
+
+    @property
+    def _half_frame(self) -> float:
+        return 0.5 / self.unit.pmu.rate
+
+    def _portions(self, packets: Packets) -> Iterator[slice]:
+        gaps = np.nan_to_num(np.diff(packets.delivery, prepend=np.nan), posinf=0).clip(0, 600) * self.unit.pmu.rate
+        work = np.cumsum(np.maximum(gaps, ROWS_PER_FEED / FRAMES_PER_FEED)) // ROWS_PER_FEED
+        edges = [0, *(np.flatnonzero(np.diff(work)) + 1), len(work)]
+        return map(slice, edges, edges[1:])
+
+    def _watched(self) -> Iterator[Packets]:
+        for packets in self._log:
+            if self._contradictions is None and len(packets.frames):
+                self._contradictions = contradictions(self.unit, packets.frames[:FRAMES_TO_JUDGE])
+            self._last_stamps = np.append(self._last_stamps[-1000:], packets.frames[:, TIME])
+            yield packets
+
+    def _counted(self, rows: Rows) -> Rows:
+        self._statuses += np.bincount(rows["status"], minlength=len(STATUSES))
+        self.out_of_region += int((~rows["in_region"] & np.isfinite(rows["delta_deg"])).sum())
+        return rows
