@@ -70,6 +70,10 @@ def test_a_resaved_log_gives_the_same_estimates(replayed, form):
     assert replayed(RESAVED[form])[2] == replayed(TEXT)[2]
 
 
+def test_a_spreadsheet_error_in_place_of_a_time_is_counted(replayed):
+    assert "198 accepted, 1 invalid" in replayed(TEXT.replace(LINES[9].split(",")[0], "#VALUE!"))[1]
+
+
 def test_blocks_and_the_sort_window_make_no_difference(design, monkeypatch):
     expected = replay(design, KUNDUR / "pmu-lossy.csv", wait=0)
     monkeypatch.setattr(csv_table, "BLOCK_CHARACTERS", 700)

@@ -10,6 +10,7 @@ from typing import Annotated, Literal
 import typer
 
 from rotorwatch.cli.common import BrokerUrl, Delay, Loss, Seed, Wait, make_link, note, run_async, tally
+from rotorwatch.devices.unit import is_valid_name
 from rotorwatch.errors import InputError
 
 
@@ -60,7 +61,7 @@ def publish(
 
     if not speed > 0:
         raise InputError(f"--speed is {speed:g}; give a factor above 0")
-    if not (0 < len(unit) <= 100 and unit.isprintable()):
+    if not is_valid_name(unit):
         raise InputError("--unit must be the unit's name: 1 to 100 printable characters")
     link, log = make_link(loss, delay, seed), Log(log_file, phasors=None)
     packets = in_arrival_order(through_link(log, link))

@@ -2,15 +2,23 @@
 
 import math
 from typing import Annotated
+from unicodedata import category
 
 import msgspec
 
 from rotorwatch.devices.genrou import Genrou
 from rotorwatch.devices.infinite_bus import Grid, InfiniteBus, InfiniteBusMachine, Inputs
 from rotorwatch.devices.quantities import Finite, NonNegative, Positive, Settings
+from rotorwatch.errors import InputError
 from rotorwatch.files import PathLike, convert, read_toml
 
 MAX_WAIT_S = 10.0
+MODELS = ("genrou", "infinite-bus")
+
+
+def is_valid_name(name: str) -> bool:
+    """MQTT forbids control characters and non-characters in topics; U+FFFD marks bytes that could not be read."""
+    return 0 < len(name) <= 100 and not any(c == "\ufffd" or category(c) in ("Cc", "Cs", "Cn") for c in name)
 
 
 class Transformer(Settings, frozen=True, kw_only=True):
@@ -88,7 +96,7 @@ class Unit(Settings, frozen=True, kw_only=True):
     inputs: Inputs | None = None
 
     def __post_init__(self) -> None:
-        if not self.name.isprintable() or "\ufffd" in self.name:
+        if not is_valid_name(self.name):
             raise ValueError("name: holds a character that cannot be read or printed; save the file as UTF-8")
         on_bus = isinstance(self.machine, InfiniteBusMachine)
         if on_bus and (self.grid is None or self.inputs is None or self.transformer or self.pmu.reverse_current):
@@ -125,4 +133,9 @@ def pmu_bases(unit: Unit) -> tuple[float, float]:
 
 def load_unit(path: PathLike) -> Unit:
     """Read a unit file and check that its constants are physical."""
-    return convert(read_toml(path), Unit, path)
+    settings = read_toml(path)
+    if isinstance(machine := settings.get("machine"), dict) and isinstance(model := machine.get("model"), str):
+        machine["model"] = model.strip().lower()
+        if machine["model"] not in MODELS:
+            raise InputError(f"{path}: machine.model: {model!r:.40} is unknown; use one of {', '.join(MODELS)}")
+    return convert(settings, Unit, path)

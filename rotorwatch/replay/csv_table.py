@@ -18,7 +18,7 @@ from rotorwatch.files import PathLike, detect_encoding, open_input
 BLOCK_CHARACTERS = 4 << 20
 MAX_LINE_CHARACTERS = 1 << 20
 MAX_TITLE_LINES = 50
-MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
+MISSING = ("", "nan", "na", "n/a", "null", "none", "-")
 
 
 class CsvTable:
@@ -93,7 +93,7 @@ class CsvTable:
         try:
             for cells in reader:
                 line = self._line_number + reader.line_num
-                if not "".join(cells).strip() or cells[0].startswith("#"):
+                if not "".join(cells).strip() or re.match(r"#(\s|$)", cells[0]):
                     continue
                 if "".join(cells[len(self._names) :]).strip():
                     raise InputError(
@@ -110,7 +110,7 @@ class CsvTable:
 
     def _number(self, cell: str, name: str, line: int) -> float:
         text = cell.strip().replace("−", "-")
-        if text.lower() in MISSING:
+        if text.lower() in MISSING or re.fullmatch(r"#[A-Z/0]+[!?]?", text):  # a spreadsheet's error
             return math.nan
         mark = "," if "," in text else "." if "." in text else self._decimal_mark
         self._decimal_mark = self._decimal_mark or mark
