@@ -65,5 +65,6 @@ async def publish(
                     await client.publish(topic, encode_frame(values))
                     sent += 1
     except aiomqtt.MqttError as error:
-        raise RotorwatchError(f"broker {broker}: {error}, after {sent} packets; check that it is running") from None
+        progress = f"lost after {sent} packets ({error}); check that it is running"
+        raise RotorwatchError(f"broker {broker}: {progress if sent else error}") from None
     return sent
