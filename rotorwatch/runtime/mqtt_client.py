@@ -143,6 +143,16 @@ class Client(aiomqtt.Client):
         else:
             self._connected.set_exception(self._socket_error)
 
+    def _on_socket_close(self, client: Any, userdata: Any, sock: Any) -> None:
+        if not self._connected.done():
+            # TLS 1.3 refuses a client certificate after the handshake. A write may fail with the alert still unread.
+            try:
+                sock.recv(1)
+            except OSError as error:
+                if "ALERT" in str(getattr(error, "reason", "")):
+                    self._socket_error = error
+        super()._on_socket_close(client, userdata, sock)
+
     def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
         # The original does this a turn later, when the descriptor may be closed or belong to another socket.
         self._loop.add_writer(sock.fileno(), client.loop_write)
