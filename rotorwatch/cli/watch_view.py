@@ -71,7 +71,8 @@ class _Unit:
             health = self.health
             state = health.condition.replace("_", " ") if health else "online"
             estimate = self.estimate if self.estimate_at and now - self.estimate_at < SILENT_S else None
-        notes = [] if not estimate or estimate.in_region else ["outside the certified region"]
+        outside = estimate and estimate.speed_pu is not None and not estimate.in_region
+        notes = ["outside the certified region"] if outside else []
         if health:
             counts = {"rejected": sum(health.rejections.values()), "restarts": health.restarts, "unsent": health.unsent}
             if any(counts.values()):
