@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench verify
+.PHONY: demo test lint bench verify endurance
 
 demo: .venv/installed
 	$(BIN)/rotorwatch demo
@@ -19,6 +19,9 @@ bench: .venv/installed-dev
 
 verify: .venv/installed-dev
 	$(BIN)/python -m benchmarks.verification
+
+endurance: .venv/installed-dev
+	$(BIN)/python -m benchmarks.endurance
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -6,7 +6,19 @@ import msgspec
 import numpy as np
 
 from benchmarks import monte_carlo
-from benchmarks.recordings import CASES, FIELD, NAMES, ROOT, SIMULATED, field_figures, recording_errors, replay, rmse
+from benchmarks.recordings import (
+    CASES,
+    FIELD,
+    NAMES,
+    ROOT,
+    SIMULATED,
+    field_figures,
+    read_frames,
+    recording_errors,
+    replay,
+    rmse,
+)
+from benchmarks.spikes import with_spikes
 from benchmarks.tables import table
 from benchmarks.thesis_cases import CASES as THESIS_CASES
 from benchmarks.thesis_cases import EXAMPLE_5, EXAMPLE_6, run_case
@@ -57,6 +69,17 @@ def wrong_xq(designs: dict[str, Design]) -> None:
     table(["recording", "angle RMSE with xq 10 % high (°)"], rows)
 
 
+def spikes(designs: dict[str, Design]) -> None:
+    rows = []
+    for name, design in designs.items():
+        frames, truth = read_frames(SIMULATED / name / "pmu.csv"), load_truth(SIMULATED / name / "truth.csv")
+        logs = [frames, *(with_spikes(frames, seed) for seed in range(300))]
+        clean, *spiked = (rmse(replay(design, log), truth, design.unit.pmu.rate)["delta_deg"] for log in logs)
+        ratios = np.array(spiked) / clean
+        rows.append([name, f"{np.median(ratios):.2f}", f"{ratios.max():.2f}", (ratios > 1.5).sum()])
+    table(["recording", "median", "worst", "runs of 300 above 1.5"], rows)
+
+
 def field() -> None:
     rows = []
     for name in ("isone-gen-a", "isone-gen-b"):
@@ -67,7 +90,7 @@ def field() -> None:
 
 def thesis(design: Design) -> None:
     plant = generator_plant(design.unit)
-    gains = {"ours": design.gain, "L = 0": 0 * design.gain, "least μ": solve_lipschitz(plant).gain}
+    gains = {"ours": design.gain, "L = 0": np.zeros((3, 1)), "least μ": solve_lipschitz(plant).gain}
     gains["published"] = np.array([[0.0057], [0.0048], [0.0085]])
     rows = [["L", *(", ".join(f"{value:.4f}" for value in gain[:, 0]) for gain in gains.values())]]
     rows.append(["certified μ", *(solve_lipschitz(plant, gain).mu for gain in gains.values())])
@@ -97,6 +120,7 @@ def main() -> None:
     case_study = design_filter(load_unit(ROOT / "examples/thesis-generator.toml"))
     accuracy(designs)
     wrong_xq(designs)
+    spikes(designs)
     if FIELD.exists():
         field()
     thesis(case_study)

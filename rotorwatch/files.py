@@ -1,6 +1,7 @@
 """Reading people's text files, and writing files whole or not at all."""
 
 import codecs
+import hashlib
 import os
 import re
 import secrets
@@ -9,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any, TypeVar
+from urllib.parse import quote
 
 import msgspec
 
@@ -107,3 +109,10 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
         partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def safe_file_name(text: str) -> str:
+    """A distinct, harmless file name for each text."""
+    name = quote(text, safe="")
+    name = re.sub(r"^\.|\.$", "%2E", name)
+    return name if len(name) <= 120 else f"{name[:100]}-{hashlib.sha256(text.encode()).hexdigest()[:16]}"

@@ -13,6 +13,7 @@ from rotorwatch.runtime import session
 from rotorwatch.runtime.broker import Broker
 from rotorwatch.runtime.engine import Engine
 from rotorwatch.runtime.service import Service
+from rotorwatch.runtime.site import ServiceSettings, Site
 from tests.conftest import KUNDUR
 from tests.servers import Listener, wait_until
 
@@ -81,7 +82,7 @@ def test_bad_packets_are_counted_and_change_nothing(design, design_file, frames,
         )
     service.send_signal(signal.SIGINT)
     assert service.wait(30) == 0
-    assert "70 accepted, 60 invalid, 80 malformed" in service.output()
+    assert "70 accepted, 60 invalid, 60 malformed, 20 oversized" in service.output()
 
 
 def test_on_the_wall_clock_deadlines_pass_without_packets_and_a_kill_leaves_the_will(
@@ -102,7 +103,7 @@ def test_on_the_wall_clock_deadlines_pass_without_packets_and_a_kill_leaves_the_
 
 
 def test_a_failure_inside_stops_the_service(design, frames, mosquitto, monkeypatch):
-    service = Service([design], Broker.parse(mosquitto.url), clock="stream")
+    service = Service(Site.of_designs([design], ServiceSettings(clock="stream")), Broker.parse(mosquitto.url))
     monkeypatch.setattr(Engine, "feed", lambda *_, **__: 1 / 0)
     with Listener(mosquitto) as listener:
         listener.client.publish(f"pmu/{NAME}", encode_frame(frames[0].tolist()), retain=True)

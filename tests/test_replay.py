@@ -78,7 +78,7 @@ def test_blocks_and_the_sort_window_make_no_difference(design, monkeypatch):
     expected = replay(design, KUNDUR / "pmu-lossy.csv", wait=0)
     monkeypatch.setattr(csv_table, "BLOCK_CHARACTERS", 700)
     monkeypatch.setattr(log, "SORT_WINDOW", 30)
-    assert replay(design, KUNDUR / "pmu-lossy.csv", wait=0).tolist() == expected.tolist()
+    assert repr(replay(design, KUNDUR / "pmu-lossy.csv", wait=0).tolist()) == repr(expected.tolist())
 
 
 @pytest.mark.parametrize(

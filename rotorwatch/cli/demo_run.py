@@ -26,6 +26,7 @@ from rotorwatch.replay.scoring import SETTLING_S, Score, Truth
 from rotorwatch.runtime.broker import output_topic
 from rotorwatch.runtime.embedded import embedded_broker
 from rotorwatch.runtime.service import Service
+from rotorwatch.runtime.site import ServiceSettings, Site
 
 SCENARIO = Scenario(duration=10, fault=(2.5, 0.1), ramp=(6.0, 0.1))
 LOSS, DELAY = 0.2, (0.01, 0.1)
@@ -70,7 +71,7 @@ async def show(picture: Path) -> None:
                 print(f"t = {time:5.2f} s  angle {angle:7.2f}°  truth {truth['delta_deg'][round(time * rate)]:7.2f}°")
 
     async with embedded_broker() as broker:
-        service, online = Service([design], broker, clock="stream"), asyncio.Event()
+        service, online = Service(Site.of_designs([design], ServiceSettings(clock="stream")), broker), asyncio.Event()
         print(f"{TITLE}, through MQTT at {broker}.", flush=True)
         async with broker.client() as client:
             await client.subscribe([(output_topic(unit.name, leaf), 0) for leaf in ("estimate", "status")])
@@ -87,15 +88,14 @@ async def show(picture: Path) -> None:
 
     if len(estimates) < 0.95 * len(frames):
         raise RotorwatchError(f"only {len(estimates)} of {len(frames)} estimates came back through the broker")
-    columns = ("time", *QUANTITIES)
-    rows = np.array(
-        [(*(row[name] for name in columns), STATUSES.index(row["status"]), row["in_region"], 0) for row in estimates],
-        ESTIMATE_ROW,
-    )
+    rows = np.zeros(len(estimates), ESTIMATE_ROW)
+    for name in ("time", *QUANTITIES):
+        rows[name] = [estimate[name] for estimate in estimates]
+    rows["status"] = [STATUSES.index(estimate["status"]) for estimate in estimates]
     score(rows)
     plot(rows)
     plot.save()
-    print(f"Packets: {tally(service.counts(0) | {'lost': link.lost})}.")
+    print(f"Packets: {tally(service.health[0].packets | {'lost': link.lost})}.")
     print(
         f"RMSE from {SETTLING_S:g} s on: angle {score.rmse['delta_deg']:.3f}°, speed {score.rmse['speed_pu']:.1e} pu."
     )

@@ -1,34 +1,65 @@
 """`rotorwatch run` and `rotorwatch publish`."""
 
 import asyncio
-import logging
 import signal
+from contextlib import ExitStack
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
 
+from rotorwatch.cli.broker_options import CaFile, CertFile, KeyFile, PasswordFile, Username, make_broker
 from rotorwatch.cli.common import BrokerUrl, Delay, Loss, Seed, Wait, make_link, note, run_async, tally
 from rotorwatch.devices.unit import is_valid_name
 from rotorwatch.errors import InputError
 
 
 def run(
-    design_files: Annotated[list[Path], typer.Argument(metavar="DESIGN.json...")],
-    broker: BrokerUrl,
+    files: Annotated[list[Path], typer.Argument(metavar="DESIGN.json... | SITE.toml")],
+    broker: Annotated[str | None, typer.Option(metavar="mqtt://HOST:PORT", help="The MQTT broker.")] = None,
     wait: Wait = None,
     clock: Annotated[
-        Literal["wall", "stream"], typer.Option(help="stream takes the time from the stamps, for simulators.")
-    ] = "wall",
+        Literal["wall", "stream"] | None,
+        typer.Option(help="wall is the default; stream takes the time from the stamps, for simulators."),
+    ] = None,
+    record: Annotated[str | None, typer.Option(metavar="FOLDER", help="Keep what arrives, for replay.")] = None,
+    record_limit_mb: Annotated[float | None, typer.Option(min=1, help="For each unit; the oldest files go.")] = None,
+    metrics: Annotated[str | None, typer.Option(metavar="[HOST:]PORT", help="Serve /metrics and /healthz.")] = None,
+    log_format: Annotated[Literal["text", "json"] | None, typer.Option(help="text is the default.")] = None,
+    username: Username = None,
+    password_file: PasswordFile = None,
+    ca_file: CaFile = None,
+    cert_file: CertFile = None,
+    key_file: KeyFile = None,
 ) -> None:
-    """Serve estimates over MQTT until interrupted."""
+    """Serve estimates over MQTT until interrupted. Options take precedence over a site file."""
+    import msgspec
+
     from rotorwatch.design.file import load_design
     from rotorwatch.runtime.broker import Broker
+    from rotorwatch.runtime.logs import configure_logging
     from rotorwatch.runtime.service import Service
+    from rotorwatch.runtime.site import ServiceSettings, Site, load_site
 
-    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
-    service = Service([load_design(path) for path in design_files], Broker.parse(broker), wait, clock)
+    credentials = (username, password_file, ca_file, cert_file, key_file)
+    address = make_broker(broker, *credentials) if broker else None
+    if len(files) == 1 and files[0].suffix.lower() == ".toml":
+        if any(credentials) and not broker:
+            raise InputError(f"{files[0]}: put the credentials in its [broker] table, or give --broker as well")
+        site, settings = load_site(files[0], load_design)
+        address = address or Broker.from_settings(settings, files[0].parent)
+    elif address:
+        site = Site.of_designs([load_design(path) for path in files], ServiceSettings())
+    else:
+        raise InputError("give --broker mqtt://HOST:PORT, or one site file in place of the designs")
+    options = {"wait": wait, "clock": clock, "record": record, "record_limit_mb": record_limit_mb}
+    options |= {"metrics": metrics, "log_format": log_format}
+    given = {key: value for key, value in options.items() if value is not None}
+    site = replace(site, service=msgspec.structs.replace(site.service, **given))
+    configure_logging(site.service.log_format)
+    service = Service(site, address)
 
     async def serve() -> None:
         loop = asyncio.get_running_loop()
@@ -36,9 +67,14 @@ def run(
             signal.signal(number, lambda *_: loop.call_soon_threadsafe(service.stop))
         await service.run()
 
-    run_async(serve())
-    for index, (unit, session) in enumerate(zip(service.units, service.sessions, strict=True)):
-        print(f"{unit.name}: packets: {tally(service.counts(index))}; {session.unsent} estimates unsent")
+    with ExitStack() as stack:
+        if site.service.metrics:
+            from rotorwatch.runtime.metrics import serve_metrics
+
+            stack.enter_context(serve_metrics(site.service.metrics, lambda: service.health))
+        run_async(serve())
+    for health in service.health:
+        print(f"{health.name}: packets: {tally(health.packets)}; {health.unsent} estimates unsent")
 
 
 def publish(
@@ -53,18 +89,23 @@ def publish(
         Literal["auto", "log", "now"],
         typer.Option(help="Keep the log's stamps, or move them to now. auto moves them for a wall-clock service."),
     ] = "auto",
+    username: Username = None,
+    password_file: PasswordFile = None,
+    ca_file: CaFile = None,
+    cert_file: CertFile = None,
+    key_file: KeyFile = None,
 ) -> None:
     """Play a log to a broker in real time."""
     from rotorwatch.replay import publisher
     from rotorwatch.replay.log import Log, in_arrival_order, through_link
-    from rotorwatch.runtime.broker import Broker
 
     if not speed > 0:
         raise InputError(f"--speed is {speed:g}; give a factor above 0")
     if not is_valid_name(unit):
         raise InputError("--unit must be the unit's name: 1 to 100 printable characters")
+    address = make_broker(broker, username, password_file, ca_file, cert_file, key_file)
     link, log = make_link(loss, delay, seed), Log(log_file, phasors=None)
     packets = in_arrival_order(through_link(log, link))
     packets = chain([next(packets)], packets)  # a bad log is reported before the broker is needed
-    sent = run_async(publisher.publish(packets, unit, Broker.parse(broker), speed, stamps, note))
+    sent = run_async(publisher.publish(packets, unit, address, speed, stamps, note))
     print(f"packets: {tally({'sent': sent, 'lost': link.lost, 'without_a_time': log.rows - sent - link.lost})}")

@@ -43,7 +43,9 @@ def replay(
 
         picture = Plot(plot, design.unit.name, true_states)
     log = Log(log_file, design.unit.reads_phasors)
-    playback = Playback(design, log, wait, link)
+    playback = Playback(design, log, wait, link, log.recording)
+    if log.recording and log.recording.unit != design.unit.name:
+        note(f"warning: this is a recording of {log.recording.unit}, and the design is for {design.unit.name}")
     console = Console(stderr=True)
     with (
         estimate_file(output) as write,
@@ -70,7 +72,12 @@ def _summarise(playback: "Playback") -> None:
     print(f"{sum(statuses.values())} frames: {tally(statuses, always=tuple(statuses))}")
     print(f"{sum(fates.values())} packets: {tally(fates, always=('accepted', 'late'))}")
     if lost := statuses["predicted"] + statuses["stale"]:
-        print(f"{lost} frames were lost or missed their deadline; {playback.reruns} of them came in time for a rerun")
+        print(f"{lost} frames were lost or missed their deadline; {playback.tally.reruns} came in time for a rerun")
+    reasons = playback.tally.reasons
+    screened = {"spikes": reasons["spike"], "frozen": reasons["frozen"], "at standstill": reasons["standstill"]}
+    screened["off line"] = max(0, playback.tally.unloaded - reasons["standstill"])
+    if any(screened.values()):
+        print(f"Among the accepted packets: {tally(screened)}")
     if playback.out_of_region:
         print(f"{playback.out_of_region} frames lie outside the certified region")
     for warning in playback.warnings:

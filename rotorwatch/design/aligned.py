@@ -53,14 +53,15 @@ def error_model(unit: Unit) -> ErrorModel:
             region.id, region.iq, region.ed2, region.eq2, sorted({0.0, machine.saturation(region.e2_max)})
         )
     ]
+    drive_error = np.hstack([sampled.gamma0, sampled.gamma1]) * noise.drive
     walks = _AXES[:, [TM, EFD]] * [noise.tm_walk, noise.efd_walk] * math.sqrt(step)
     return ErrorModel(
         sampled=sampled,
         predictions=list({A.tobytes(): A for A, _, _ in vertices}.values()),
         corrections=[(M, C) for _, M, C in vertices],
         walks=walks,
-        D=np.hstack([sampled.gamma0 * noise.drive, sampled.gamma1 * noise.drive, walks]),
-        B=sampled.gamma1 * noise.drive,
+        D=np.hstack([drive_error, walks]),
+        B=drive_error,
         sigma=noise.voltage,
         # The correction is affine in the probability, so its two ends cover every better link.
         arrival_probabilities=sorted({unit.link.arrival_probability, 1.0}),

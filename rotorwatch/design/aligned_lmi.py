@@ -24,6 +24,12 @@ WHY_NOT = (
 )
 
 
+def _fewest_columns(inputs: Array) -> Array:
+    """The inequalities see an input matrix D only through D Dᵀ."""
+    directions, sizes, _ = np.linalg.svd(inputs, full_matrices=False)
+    return np.asarray((directions * sizes)[:, sizes > 1e-9 * sizes[0]])
+
+
 class ScaledProblem:
     """The error model in coordinates where the Kalman covariance at the region's centre is I.
 
@@ -75,7 +81,7 @@ class ScaledProblem:
     def certify(self, L: Array, solver: str | None) -> CertifiedGain:
         model = self.model
         P, S, mu2 = symmetric(STATES), symmetric(STATES), cp.Variable()
-        D, B = self.unscale @ model.D, self.unscale @ model.B
+        D, B = _fewest_columns(self.unscale @ model.D), _fewest_columns(self.unscale @ model.B)
 
         def budget(storage: Any, inputs: int) -> Any:
             zero = np.zeros((STATES, inputs))

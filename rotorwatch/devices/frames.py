@@ -53,9 +53,15 @@ STATUSES = ("measured", "predicted", "rejected", "stale")
 MEASURED, PREDICTED, REJECTED, STALE = range(len(STATUSES))
 QUANTITIES = Estimate._fields[1:8]
 
-# A table of estimates; `status` indexes STATUSES, and `unit` the engine's units.
+# What the filter saw, per unit: the terminal phasors in the rotor's frame (held through a missing frame), and the
+# residual of E″ (NaN for a missing frame). The thesis's filter has only residual_d, which is that of the power.
+DIAGNOSTICS = ("vd", "vq", "id", "iq", "residual_d", "residual_q")
+
+# A table of estimates; `status` indexes STATUSES, `unit` the engine's units, and `reason` screening.REASONS.
 ESTIMATE_ROW = np.dtype(
-    [(name, "f8") for name in ("time", *QUANTITIES)] + [("status", "u1"), ("in_region", "?"), ("unit", "i4")],
+    [(name, "f8") for name in ("time", *QUANTITIES)]
+    + [("status", "u1"), ("in_region", "?"), ("unit", "i4"), ("reason", "u1")]
+    + [(name, "f4") for name in DIAGNOSTICS],
     align=True,
 )
 Rows = NDArray[Any]

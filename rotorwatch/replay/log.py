@@ -1,6 +1,7 @@
 """A recorded log as packets, in the order in which they arrive."""
 
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from rotorwatch.devices.quantities import Array
 from rotorwatch.errors import InputError
 from rotorwatch.files import PathLike
 from rotorwatch.replay.csv_table import CsvTable
+from rotorwatch.replay.recordings import find_recording
 
 SORT_WINDOW = 100_000
 
@@ -27,25 +29,24 @@ class Packets(NamedTuple):
 
 
 class Log:
-    """A plain-form log. `phasors` says which measurements it must have; None takes either kind."""
+    """A plain-form log, or the folder of a recording. `phasors` says which measurements it needs; None takes either."""
 
     def __init__(self, path: PathLike, phasors: bool | None) -> None:
-        self.path, self.rows = path, 0
+        self.path, self.rows, self.fraction_read = path, 0, 0.0
+        self.recording, files = find_recording(Path(path))
         required = ("time", *{True: PHASOR_KEYS, False: ("p_pu",), None: ()}[phasors])
         optional = [key for key in (*Frame._fields, "arrival") if key not in required]
-        self._table = CsvTable(path, required, optional)
-
-    @property
-    def fraction_read(self) -> float:
-        return self._table.fraction_read
+        self._tables = [CsvTable(file, required, optional) for file in files]
 
     def __iter__(self) -> Iterator[Packets]:
-        for columns in self._table:
-            if "p_pu" not in columns and (missing := [key for key in PHASOR_KEYS if key not in columns]):
-                raise InputError(f"{self.path}: no column named {', '.join(missing)}, and none named p_pu")
-            arrival = columns.pop("arrival", np.full(len(columns["time"]), np.nan))
-            self.rows += len(arrival)
-            yield Packets(frame_table(**columns), arrival)
+        for done, table in enumerate(self._tables):
+            for columns in table:
+                if "p_pu" not in columns and (missing := [key for key in PHASOR_KEYS if key not in columns]):
+                    raise InputError(f"{self.path}: no column named {', '.join(missing)}, and none named p_pu")
+                arrival = columns.pop("arrival", np.full(len(columns["time"]), np.nan))
+                self.rows += len(arrival)
+                self.fraction_read = (done + table.fraction_read) / len(self._tables)
+                yield Packets(frame_table(**columns), arrival)
         if not self.rows:
             raise InputError(f"{self.path}: has a header but no rows")
 

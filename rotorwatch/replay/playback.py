@@ -8,7 +8,9 @@ from rotorwatch.devices.frames import ESTIMATE_ROW, STATUSES, TIME, Rows
 from rotorwatch.devices.link import LossyLink
 from rotorwatch.devices.plausibility import contradictions
 from rotorwatch.replay.log import Packets, in_arrival_order, through_link
-from rotorwatch.runtime.engine import Engine, FilterDesign
+from rotorwatch.runtime.engine import Engine, FilterDesign, Tally
+from rotorwatch.runtime.kernels.screening import RESTART
+from rotorwatch.runtime.recorder import Recording
 
 FRAMES_TO_JUDGE = 20_000
 FRAMES_PER_FEED = 8192
@@ -17,16 +19,26 @@ ROWS_PER_FEED = 200_000
 
 
 class Playback:
-    """Iterate for tables of estimates; the counts and warnings are complete afterwards."""
+    """Iterate for tables of estimates; the counts and warnings are complete afterwards.
+
+    A `recording` is played as the service ran: in the order received, on its clock, and by default with its wait.
+    """
 
     def __init__(
-        self, design: FilterDesign, log: Iterable[Packets], wait: float | None = None, link: LossyLink | None = None
+        self,
+        design: FilterDesign,
+        log: Iterable[Packets],
+        wait: float | None = None,
+        link: LossyLink | None = None,
+        recording: Recording | None = None,
     ) -> None:
         self.unit, self._log, self._link = design.unit, log, link or LossyLink()
-        self._engine = Engine([design], wait)
+        self._engine = Engine([design], recording.wait if recording and wait is None else wait)
+        self._recording = None if self._link.delay[1] else recording
         self._statuses = np.zeros(len(STATUSES), int)
         self._last_stamps = np.zeros(0)
         self._contradictions: list[str] | None = None
+        self._first_restart: float | None = None
         self.out_of_region = 0
 
     @property
@@ -39,8 +51,8 @@ class Playback:
         return self._engine.fates() | {"lost": self._link.lost}
 
     @property
-    def reruns(self) -> int:
-        return self._engine.reruns()
+    def tally(self) -> Tally:
+        return self._engine.tally()
 
     @property
     def warnings(self) -> list[str]:
@@ -50,9 +62,26 @@ class Playback:
                 f"{fates['late'] + fates['early']} packets missed the window of link.max_delay_s = "
                 f"{self.unit.link.max_delay_s:g}; raise it or --wait, or check the arrival column"
             )
+        if restarts := self.tally.reasons["restart"]:
+            when = "" if self._first_restart is None else f", first at time {self._first_restart}"
+            found.append(
+                f"the filter lost track and restarted {restarts} time(s){when}; "
+                "look for steps in the PMU's angle, and check the machine's constants"
+            )
         return found
 
     def __iter__(self) -> Iterator[Rows]:
+        return map(self._counted, self._as_recorded(self._recording) if self._recording else self._as_logged())
+
+    def _as_recorded(self, recording: Recording) -> Iterator[Rows]:
+        for packets in through_link(self._watched(), self._link):
+            for part in self._portions(packets):
+                yield self._engine.feed(packets.frames[part], packets.arrival[part], trusted=recording.clock == "wall")
+        if recording.clock == "wall" and recording.ended:
+            yield self._engine.advance(recording.ended)
+        yield self._engine.finish()
+
+    def _as_logged(self) -> Iterator[Rows]:
         # Rows past the newest frame are kept back: at the end of the log they would be frames that never were.
         ahead = np.zeros(0, ESTIMATE_ROW)
         for packets in in_arrival_order(through_link(self._watched(), self._link)):
@@ -60,14 +89,14 @@ class Playback:
                 ahead = np.concatenate([ahead, self._engine.feed(packets.frames[part], packets.arrival[part])])
                 past = np.flatnonzero(ahead["time"] <= self._engine.newest_time() + self._half_frame)
                 split = max(past[-1] + 1 if len(past) else 0, len(ahead) - ROWS_PER_FEED)
-                yield self._counted(ahead[:split])
+                yield ahead[:split]
                 ahead = ahead[split:]
         ahead = np.concatenate([ahead, self._engine.finish()])
         newest = self._engine.newest_time()
         end = self._last_stamps[self._last_stamps <= newest + 1].max(initial=newest)
         if end > newest + self._half_frame:  # the simulated link lost the last frames
             ahead = np.concatenate([ahead, self._engine.finish(until=end)])
-        yield self._counted(ahead[ahead["time"] <= end + self._half_frame])
+        yield ahead[ahead["time"] <= end + self._half_frame]
 
     @property
     def _half_frame(self) -> float:
@@ -87,6 +116,8 @@ class Playback:
             yield packets
 
     def _counted(self, rows: Rows) -> Rows:
+        if self._first_restart is None and (restarts := rows["time"][rows["reason"] == RESTART]).size:
+            self._first_restart = float(restarts[0])
         self._statuses += np.bincount(rows["status"], minlength=len(STATUSES))
         self.out_of_region += int((~rows["in_region"] & np.isfinite(rows["delta_deg"])).sum())
         return rows

@@ -7,13 +7,14 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from rotorwatch.devices.frames import ESTIMATE_ROW, TIME, Frame, Rows
+from rotorwatch.devices.frames import ESTIMATE_ROW, STATUSES, TIME, Frame, Rows
 from rotorwatch.devices.quantities import Array
 from rotorwatch.devices.unit import MAX_WAIT_S, Unit
 from rotorwatch.errors import InputError
 from rotorwatch.runtime.kernels import aligned, buffer, thesis
 from rotorwatch.runtime.kernels.buffer import LEAD_S, MAX_TIME_S, ROUNDING_S, SILENCE_S
 from rotorwatch.runtime.kernels.layout import DUPLICATE, FATES, LATE, NO_FRAME, SLOT, TIME_JUMP, UNIT
+from rotorwatch.runtime.kernels.screening import REASONS
 
 ROWS_PER_CALL = 16384
 MAX_OPENING_FRAMES = 4
@@ -25,6 +26,14 @@ class FilterDesign(Protocol):
     def unit(self) -> Unit: ...
     @property
     def gain(self) -> Array: ...
+
+
+class Tally(NamedTuple):
+    statuses: dict[str, int]  # of the published frames
+    reasons: dict[str, int]  # why accepted packets were not used as they stood
+    reruns: int  # accepted packets that came after their frame was published
+    out_of_region: int
+    unloaded: int  # accepted packets with no current
 
 
 class _Held(NamedTuple):
@@ -118,9 +127,19 @@ class Engine:
         counts = dict(zip(FATES, self._units[index]["fates"].tolist(), strict=True))
         return counts | {"held": len(self._held.get(index, ()))}
 
-    def reruns(self, index: int = 0) -> int:
-        """How many accepted packets came after their frame had been published."""
-        return int(self._units[index]["reruns"])
+    def tally(self, index: int = 0) -> Tally:
+        unit = self._units[index]
+        return Tally(
+            statuses=dict(zip(STATUSES, unit["statuses"].tolist(), strict=True)),
+            reasons=dict(zip(REASONS[1:], unit["reasons"][1:].tolist(), strict=True)),
+            reruns=int(unit["reruns"]),
+            out_of_region=int(unit["out_of_region"]),
+            unloaded=int(unit["unloaded"]),
+        )
+
+    def recent_ages(self, index: int = 0) -> Array:
+        """Arrival less stamp, for the latest packets."""
+        return np.array(self._units[index]["ages"][: self._units[index]["timed"]])
 
     def _take(self) -> Rows:
         parts, self._published = self._published, []

@@ -1,7 +1,7 @@
 """The aligned filter. Two-axis quantities are complex, d + jq; angles are radians and the rest per unit.
 
-predict:   x ← F x + Γ0 u + Γ1 u⁺,   with u⁺ = u if the frame is lost
-correct:   x ← x + L (E″ − C x)
+predict:   x ← F x + (Γ0 + Γ1) u
+correct:   x ← x + Γ1 (u⁺ − u),   x ← x + L (E″ − C x)
 
 F, Γ0 and Γ1 are block diagonal in the rotor's motion, the d axis and the q axis; only those blocks are multiplied.
 """
@@ -33,19 +33,21 @@ from rotorwatch.devices.genrou import (
 from rotorwatch.devices.quantities import Array
 from rotorwatch.devices.unit import Unit, phasor_machine, pmu_bases
 from rotorwatch.runtime.jit import Record, kernel
+from rotorwatch.runtime.kernels import screening
 from rotorwatch.runtime.kernels.phasors import unit_phasor
 
 # Beyond these a value is a fault of the measurement or of its units, not of the machine.
 MAX_VOLTAGE, MAX_CURRENT, MAX_ANGLE_DEG = 2.5, 30.0, 1e9
 MAX_START_SLIP = 0.1
+BRIDGED = 3  # the drive is interpolated across up to this many missing frames
 
 State = tuple[float, float, float, float, float, float, float, float]
 Drive = tuple[float, float, float, float, float]
 
 MODEL_FIELDS = [
     ("F", "f8", (STATES, STATES)),
-    ("gamma0", "f8", (STATES, DRIVES)),
-    ("gamma1", "f8", (STATES, DRIVES)),
+    ("held", "f8", (STATES, DRIVES)),
+    ("gamma1", "f8", (BRIDGED + 1, STATES, DRIVES)),
     ("C", "f8", (2, STATES)),
     ("L", "f8", (STATES, 2)),
     ("steady", "f8", (STATES, DRIVES + 1)),
@@ -55,6 +57,7 @@ MODEL_FIELDS = [
     ("current_scale", "f8"),
     ("nominal_hz", "f8"),
     ("transformer", "c16"),
+    ("behind_transformer", "?"),
     ("stator", "c16"),
     ("q_reactance", "f8"),
     ("q_saturation", "f8"),
@@ -71,13 +74,16 @@ SLOT_FIELDS = [
     ("x", "f8", (STATES,)),
     ("u", "f8", (DRIVES,)),
     ("voltage_dq", "c16"),
+    ("residual", "c16"),
 ]
 
 
 def configure(model: Record, unit: Unit, gain: Array) -> None:
     machine, region = phasor_machine(unit), unit.region
     F, gamma0, gamma1, C = discretise(machine, 1 / unit.pmu.rate)
-    model["F"], model["gamma0"], model["gamma1"], model["C"], model["L"] = F, gamma0, gamma1, C, gain
+    model["F"], model["held"], model["C"], model["L"] = F, gamma0 + gamma1, C, gain
+    # Item n replaces the drive that was held through n missing frames by a ramp across them.
+    model["gamma1"] = [discretise(machine, (n + 1) / unit.pmu.rate).gamma1 for n in range(BRIDGED + 1)]
     # At rest, the fluxes and Efd follow from the drive and E″q.
     A, B, _ = machine.state_space()
     balance, given = np.vstack([A[EQ1:-1], C[1]])[:, EQ1:], np.zeros((STATES - EQ1, DRIVES + 1))
@@ -91,7 +97,8 @@ def configure(model: Record, unit: Unit, gain: Array) -> None:
     model["q_reactance"] = machine.xq - machine.xd2
     model["q_saturation"] = (machine.xq - machine.xl) / (machine.xd - machine.xl)
     model["knee"], model["saturation_scale"] = machine.saturation_curve()
-    model["damping"] = machine.D
+    model["damping"], model["behind_transformer"] = machine.D, unit.transformer is not None
+    screening.configure(model, unit.noise.voltage, unit.pmu.rate)
 
 
 @kernel
@@ -113,7 +120,7 @@ def store(model: Record, frame: Array, slot: Record) -> None:
     slot.voltage, slot.current, slot.flux = voltage, current, flux
     slot.saturation = model.saturation_scale * (size - model.knee) ** 2 / size if size > max(model.knee, 1e-9) else 0.0
     slip = frame[FREQ] / model.nominal_hz - 1
-    slot.slip = slip if abs(slip) <= MAX_START_SLIP else 0.0
+    slot.slip = slip if abs(slip) <= MAX_START_SLIP else math.nan
 
 
 @kernel
@@ -141,8 +148,10 @@ def _set_drive(slot: Record, turn: complex) -> None:
 
 
 @kernel
-def start(model: Record, slot: Record) -> None:
-    """Take the frame as a steady state."""
+def start(model: Record, slot: Record, slip: float) -> None:
+    """Take the frame as a steady state, at `slip` unless it has a frequency of its own."""
+    slip = slip if math.isnan(slot.slip) else slot.slip
+    slot.power, slot.doubted, slot.astray = screening.OPENING_RESIDUAL**2, 0, 0
     x, u = slot.x, slot.u
     delta = cmath.phase(slot.flux * (1 + slot.saturation * model.q_saturation) + 1j * model.q_reactance * slot.current)
     _set_drive(slot, _turn(delta))
@@ -150,7 +159,7 @@ def start(model: Record, slot: Record) -> None:
         x[i] = model.steady[i, DRIVES] * (slot.flux * _turn(delta)).imag
         for j in range(DRIVES):
             x[i] += model.steady[i, j] * u[j]
-    x[DELTA], x[SPEED], x[TM] = delta, slot.slip, u[TE] + model.damping * slot.slip
+    x[DELTA], x[SPEED], x[TM] = delta, slip, u[TE] + model.damping * slip
 
 
 @kernel
@@ -184,28 +193,34 @@ def _driven(x: State, G: Array, u: Drive) -> State:
 
 
 @kernel
-def step(model: Record, before: Record, slot: Record, measured: bool) -> None:
+def step(model: Record, before: Record, slot: Record, measured: bool) -> int:
+    """Gives the verdict on a measured frame; one that is not used is predicted like a lost one."""
     held = (before.u[TE], before.u[ID], before.u[IQ], before.u[SAT_Q], before.u[SAT_D])
-    x, C, L = _driven(_unforced(model.F, before.x), model.gamma0, held), model.C, model.L
+    ahead = _driven(_unforced(model.F, before.x), model.held, held)
+    ramp, C, L = model.gamma1[min(before.coast, BRIDGED)], model.C, model.L
+    verdict = screening.NONE
     if measured:
         # Te needs no turn, and it is the only drive that reaches δ, so the angle is final before it is used.
-        turn = _turn(x[DELTA] + model.gamma1[DELTA, TE] * _torque(slot))
-        x = _driven(x, model.gamma1, _drive(slot, turn))
+        turn = _turn(ahead[DELTA] + ramp[DELTA, TE] * (_torque(slot) - held[TE]))
+        u = _drive(slot, turn)
+        x = _driven(ahead, ramp, (u[0] - held[0], u[1] - held[1], u[2] - held[2], u[3] - held[3], u[4] - held[4]))
         expected = complex(C[0, ED1] * x[ED1] + C[0, PSI_KQ] * x[PSI_KQ], C[1, EQ1] * x[EQ1] + C[1, PSI_KD] * x[PSI_KD])
-        residual = slot.flux * turn - expected
+        slot.residual = residual = slot.flux * turn - expected
+        verdict = screening.judge(model, before, slot, turn, residual)
+        if verdict == screening.NONE:
+            for i in range(STATES):
+                slot.x[i] = x[i] + L[i, 0] * residual.real + L[i, 1] * residual.imag
+            _set_drive(slot, _turn(slot.x[DELTA]))
+    if not measured or verdict != screening.NONE:
         for i in range(STATES):
-            slot.x[i] = x[i] + L[i, 0] * residual.real + L[i, 1] * residual.imag
-        _set_drive(slot, _turn(slot.x[DELTA]))
-    else:
-        x = _driven(x, model.gamma1, held)
-        for i in range(STATES):
-            slot.x[i] = x[i]
+            slot.x[i] = ahead[i]
         for j in range(DRIVES):
             slot.u[j] = held[j]
         slot.voltage_dq = before.voltage_dq
     # Off nominal frequency the angle would grow without end and lose its precision.
     if abs(slot.x[DELTA]) > math.pi:
         slot.x[DELTA] -= math.tau * np.rint(slot.x[DELTA] / math.tau)
+    return verdict
 
 
 @kernel
@@ -214,8 +229,9 @@ def report(model: Record, slot: Record, row: Record) -> None:
     row.delta_deg = math.degrees(x[DELTA])
     row.load_angle_deg = math.degrees(math.atan2(slot.voltage_dq.real, slot.voltage_dq.imag))
     row.speed_pu, row.eq1_pu, row.ed1_pu, row.tm_pu, row.efd_pu = 1 + x[SPEED], x[EQ1], x[ED1], x[TM], x[EFD]
+    row.vd, row.vq, row.id, row.iq = slot.voltage_dq.real, slot.voltage_dq.imag, u[ID], u[IQ]
     flux = slot.voltage_dq + model.stator * complex(u[ID], u[IQ])
-    row.in_region = (
+    row.in_region = screening.square(complex(u[ID], u[IQ])) >= screening.DEAD_CURRENT**2 and (
         box[0, 0] <= u[ID] <= box[0, 1]
         and box[1, 0] <= u[IQ] <= box[1, 1]
         and box[2, 0] <= flux.real <= box[2, 1]

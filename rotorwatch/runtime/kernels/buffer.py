@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 from rotorwatch.devices.frames import TIME, Rows
 from rotorwatch.devices.quantities import Array
 from rotorwatch.runtime.jit import Record, entry, kernel
-from rotorwatch.runtime.kernels import filtering
+from rotorwatch.runtime.kernels import filtering, screening
 from rotorwatch.runtime.kernels.layout import (
     ACCEPTED,
+    AGES,
     BAD,
     DUPLICATE,
     EARLY,
@@ -41,6 +42,7 @@ def _slot(unit: Record, ring: Records, frame: int) -> Record:
     slot = ring[unit.ring_start + (frame & unit.ring_mask)]
     if slot.frame != frame:
         slot.frame, slot.content, slot.coast = frame, EMPTY, NO_STATE
+        slot.reason = slot.lively = 0
     return slot
 
 
@@ -75,6 +77,8 @@ def _publish(unit: Record, ring: Records, rows: Rows, count: int, through: int) 
         row = rows[count]
         row.time, row.unit = np.rint(_time(unit, frame) * 1e6) / 1e6, unit.index
         filtering.report(unit, _slot(unit, ring, frame), row)
+        unit.statuses[row.status] += 1
+        unit.out_of_region += not (row.in_region or math.isnan(row.delta_deg))
         count += 1
         unit.next, unit.publishing = frame + 1, True
         unit.running = frame - unit.newest < SILENCE_S * unit.rate
@@ -85,6 +89,8 @@ def _publish(unit: Record, ring: Records, rows: Rows, count: int, through: int) 
 def _insert(unit: Record, ring: Records, values: Array) -> int:
     """Put a packet in its slot; gives its fate."""
     stamp = values[TIME]
+    unit.ages[unit.timed & (AGES - 1)] = unit.clock - stamp
+    unit.timed += 1
     if stamp - unit.clock > LEAD_S:
         return EARLY
     if unit.clock - stamp > unit.hold + 1 / unit.rate:
@@ -118,6 +124,7 @@ def _insert(unit: Record, ring: Records, values: Array) -> int:
         return INVALID
     filtering.store(unit, values, slot)
     slot.content = GOOD
+    unit.unloaded += unit.reads_phasors and screening.square(slot.current) < screening.DEAD_CURRENT**2
     if frame < unit.next:
         unit.reruns += 1
     return ACCEPTED

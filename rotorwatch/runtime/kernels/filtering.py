@@ -1,12 +1,14 @@
 """One frame through whichever filter the unit has, and the status that results."""
 
+import cmath
 import math
 
 from rotorwatch.devices.frames import MEASURED, PREDICTED, REJECTED, STALE
 from rotorwatch.devices.quantities import Array
 from rotorwatch.runtime.jit import Record, kernel
-from rotorwatch.runtime.kernels import aligned, thesis
-from rotorwatch.runtime.kernels.layout import BAD, GOOD, NO_STATE
+from rotorwatch.runtime.kernels import aligned, screening, thesis
+from rotorwatch.runtime.kernels.layout import EMPTY, GOOD, NO_STATE
+from rotorwatch.runtime.kernels.screening import NONE, OFF_LINE, RESTART, STANDSTILL
 
 
 @kernel
@@ -23,32 +25,54 @@ def store(unit: Record, frame: Array, slot: Record) -> None:
 
 
 @kernel
+def _screen_and_filter(unit: Record, before: Record, slot: Record, running: bool) -> int:
+    screening.inherit(before, slot)
+    reason = screening.inspect(unit, slot) if slot.content == GOOD else NONE
+    measured, slip = slot.content == GOOD and reason == NONE, 0.0
+    if running:
+        verdict = aligned.step(unit, before, slot, measured)
+        if measured:
+            reason = RESTART if verdict == NONE and screening.lost_track(unit, slot) else verdict
+    if reason == RESTART and before.content == GOOD:
+        slip = cmath.phase(slot.flux * before.flux.conjugate()) * unit.rate / (math.tau * unit.nominal_hz)
+    if reason == RESTART or (measured and not running):
+        aligned.start(unit, slot, slip if abs(slip) <= aligned.MAX_START_SLIP else 0.0)
+    return reason
+
+
+@kernel
 def update(unit: Record, before: Record, slot: Record) -> None:
     """Fill in the slot's state from the slot before it. Nothing else is read, so a rerun is exact."""
-    measured = slot.content == GOOD
-    slot.coast = 0 if measured else min(before.coast + 1, NO_STATE)
-    if before.coast <= unit.stale_frames:
-        if unit.reads_phasors:
-            aligned.step(unit, before, slot, measured)
-        else:
-            thesis.step(unit, before, slot, measured)
-    elif measured:
-        if unit.reads_phasors:
-            aligned.start(unit, slot)
-        else:
-            thesis.start(unit, slot)
-    if measured:
-        slot.status = MEASURED
-    elif slot.content == BAD:
-        slot.status = REJECTED
-    else:
-        slot.status = PREDICTED if slot.coast <= unit.stale_frames else STALE
+    slot.residual = complex(math.nan, math.nan)
+    running, reason = before.coast <= unit.stale_frames, NONE
+    if unit.reads_phasors:
+        reason = _screen_and_filter(unit, before, slot, running)
+    elif running:
+        thesis.step(unit, before, slot, slot.content == GOOD)
+    elif slot.content == GOOD:
+        thesis.start(unit, slot)
+    if reason != slot.reason:  # a rerun may change its mind
+        unit.reasons[slot.reason] -= 1
+        unit.reasons[reason] += 1
+        slot.reason = reason
+    if slot.content == GOOD and reason in (NONE, RESTART):
+        slot.coast, slot.status = 0, MEASURED
+        return
+    slot.coast = min(before.coast + 1, NO_STATE)
+    slot.status = REJECTED if slot.content != EMPTY else PREDICTED if slot.coast <= unit.stale_frames else STALE
+    if reason in (STANDSTILL, OFF_LINE):
+        # Two such frames may be a drop-out. More mean that the machine is not running as it was.
+        slot.doubted = min(slot.doubted + 1, 3)
+        if slot.doubted == 3 or not running:
+            slot.coast, slot.status = NO_STATE, STALE
 
 
 @kernel
 def report(unit: Record, slot: Record, row: Record) -> None:
-    row.status = slot.status
+    row.status, row.reason = slot.status, slot.reason
+    row.residual_d, row.residual_q = slot.residual.real, slot.residual.imag
     if slot.coast > unit.stale_frames:
+        row.vd = row.vq = row.id = row.iq = math.nan
         row.delta_deg = row.load_angle_deg = row.speed_pu = math.nan
         row.eq1_pu = row.ed1_pu = row.tm_pu = row.efd_pu = math.nan
         row.in_region = False

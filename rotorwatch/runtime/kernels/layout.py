@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from rotorwatch.runtime.kernels import aligned, thesis
+from rotorwatch.devices.frames import STATUSES
+from rotorwatch.runtime.kernels import aligned, screening, thesis
 
 # Every packet ends in exactly one of these.
 FATES = ("accepted", "invalid", "duplicate", "late", "early", "off_grid", "time_jump")
 ACCEPTED, INVALID, DUPLICATE, LATE, EARLY, OFF_GRID, TIME_JUMP = range(len(FATES))
 
 EMPTY, GOOD, BAD = range(3)
+AGES = 128
 NO_FRAME = -(2**62)
 NO_STATE = 2**40  # the `coast` of a slot that has no estimate
 
@@ -19,6 +21,7 @@ SLOT = np.dtype(
         ("status", "i8"),
         ("coast", "i8"),  # frames since the last correction
         *aligned.SLOT_FIELDS,
+        *screening.SLOT_FIELDS,
     ],
     align=True,
 )
@@ -44,9 +47,16 @@ UNIT = np.dtype(
         ("computed", "i8"),  # the slots up to this frame hold a current state
         ("fates", "i8", (len(FATES),)),
         ("reruns", "i8"),
+        ("reasons", "i8", (len(screening.REASONS),)),
+        ("statuses", "i8", (len(STATUSES),)),
+        ("out_of_region", "i8"),
+        ("unloaded", "i8"),  # packets with no current
+        ("timed", "i8"),  # packets whose age was noted
         ("damping", "f8"),
         *aligned.MODEL_FIELDS,
+        *screening.MODEL_FIELDS,
         *thesis.MODEL_FIELDS,
+        ("ages", "f8", (AGES,)),  # of the latest packets, on arrival
     ],
     align=True,
 )

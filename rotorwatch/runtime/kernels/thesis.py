@@ -93,7 +93,10 @@ def _finish(model: Record, slot: Record, x: State, measured: bool) -> None:
     slot.x[0], slot.x[1], slot.x[2], slot.x[3] = x
     # At rest P equals Tm, so Tm is the operating point's power.
     deviation = slot.x[_P] - slot.u[_HELD_TM] if measured else 0.0
-    slot.u[_INNOVATION] = deviation - model.arrival_probability * (_stator(model, x)[2] - slot.u[_HELD_TM])
+    expected = _stator(model, x)[2] - slot.u[_HELD_TM]
+    slot.u[_INNOVATION] = deviation - model.arrival_probability * expected
+    if measured:
+        slot.residual = complex(deviation - expected, math.nan)
 
 
 @kernel
@@ -125,6 +128,7 @@ def report(model: Record, slot: Record, row: Record) -> None:
     i_d, i_q, _ = _stator(model, x)
     v_d, v_q = x[3] - model.xq1 * i_q - model.ra * i_d, x[2] + model.xd1 * i_d - model.ra * i_q
     row.delta_deg, row.load_angle_deg = math.degrees(x[0]), math.degrees(math.atan2(-v_d, v_q))
+    row.vd, row.vq, row.id, row.iq = -v_d, v_q, -i_d, i_q  # in the usual signs
     row.speed_pu, row.eq1_pu, row.ed1_pu = 1 + x[1], x[2], x[3]
     row.tm_pu, row.efd_pu = slot.u[_HELD_TM], slot.u[_HELD_EFD]
     row.in_region = (

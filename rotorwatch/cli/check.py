@@ -1,0 +1,71 @@
+"""`rotorwatch check`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from rotorwatch.cli.common import run_async, tally
+from rotorwatch.errors import RotorwatchError
+
+if TYPE_CHECKING:
+    from rotorwatch.runtime.station import Station
+
+
+def check(
+    site_file: Annotated[Path, typer.Argument(metavar="SITE.toml")],
+    seconds: Annotated[float, typer.Option(min=0, max=3600, help="How long to listen; 0 only reads the files.")] = 5.0,
+) -> None:
+    """Validate a site file, listen to its inputs and say what is there. Nothing is published."""
+    from rotorwatch.design.file import load_design
+    from rotorwatch.runtime.broker import Broker
+    from rotorwatch.runtime.logs import configure_logging
+    from rotorwatch.runtime.service import device_clients
+    from rotorwatch.runtime.site import load_site
+    from rotorwatch.runtime.station import Station
+    from rotorwatch.runtime.survey import survey
+
+    site, settings = load_site(site_file, load_design)
+    broker = Broker.from_settings(settings, site_file.parent)
+    device_clients(site, lambda source, payload: None)  # checks their addresses
+    print(f"{site_file}: valid; {len(site.designs)} certificate(s) rechecked", flush=True)
+    if not seconds > 0:
+        return
+    configure_logging("text")
+    station = Station(site)
+    run_async(survey(station, broker, seconds))
+    troubled = []
+    for connection in site.connections:
+        where = connection.settings
+        print(f"\nconnection {where.name}: {where.format} at {where.url or where.topic}")
+        for line in connection.decoder.describe():
+            print(f"  {line}")
+        troubled += [station.names[index] for index in connection.units if not _report(station, index)]
+    if troubled:
+        raise RotorwatchError(f"{site_file}: see the problems above with {', '.join(troubled)}")
+
+
+def _report(station: "Station", index: int) -> bool:
+    import numpy as np
+
+    from rotorwatch.devices.plausibility import reporting_rate
+
+    unit, sample = station.site.designs[index].unit, station.monitors[index].sample or []
+    rate = reporting_rate(np.array([frame.time for frame in sample]))
+    health = station.review(index)
+    print(f"  unit {unit.name}: {health.condition.replace('_', ' ')}; packets: {tally(health.packets)}")
+    if any(health.rejections.values()):
+        print(f"    rejected: {tally(health.rejections)}")
+    if np.isfinite(rate):
+        print(f"    rate {rate:.4g} frames/s; designed for {unit.pmu.rate:g}")
+    if health.arrival_probability is not None:
+        print(f"    loss {1 - health.arrival_probability:.1%}; designed for {1 - unit.link.arrival_probability:.1%}")
+    if health.delay_s is not None:
+        print(f"    delay up to {health.delay_s:.3f} s; designed for {unit.link.max_delay_s:g} s")
+        print(f"    clock offset plus typical delay {health.clock_offset_s:+.3f} s")
+    problems = list(health.warnings.values())
+    if not health.packets["accepted"] and not problems:
+        problems.append("no usable frame arrived; check the address or topic, and that the PMU is sending")
+    for problem in problems:
+        print(f"    problem: {problem}")
+    return not problems

@@ -1,0 +1,42 @@
+"""Listening to a site's inputs for a while, without publishing or disturbing a running service."""
+
+import asyncio
+import time
+
+import aiomqtt
+
+from rotorwatch.errors import RotorwatchError
+from rotorwatch.runtime.broker import Broker
+from rotorwatch.runtime.service import device_clients
+from rotorwatch.runtime.station import Station
+
+
+async def survey(station: Station, broker: Broker, seconds: float) -> None:
+    """Feed the station for `seconds`. Raises RotorwatchError if the broker cannot be used."""
+    connections = station.site.connections
+    topics = [(source, c.settings.topic) for source, c in enumerate(connections) if c.settings.topic]
+
+    def receive(source: int, payload: bytes) -> None:
+        station.receive(source, payload, time.time())
+
+    async def subscribe() -> None:
+        try:
+            async with broker.client(max_queued_incoming_messages=10_000) as client:
+                for _, topic in topics:
+                    await client.require_subscription(topic)
+                async for message in client.messages:
+                    for source, topic in topics:
+                        if message.topic.matches(topic):
+                            receive(source, message.payload)
+        except aiomqtt.MqttError as error:
+            raise RotorwatchError(f"broker {broker}: {error}") from None
+
+    work = [subscribe(), *(device.run() for device in device_clients(station.site, receive))]
+    failed, running = await asyncio.wait(
+        [asyncio.create_task(part) for part in work], timeout=seconds, return_when=asyncio.FIRST_EXCEPTION
+    )
+    for task in running:
+        task.cancel()
+    await asyncio.gather(*running, return_exceptions=True)
+    for task in failed:
+        task.result()
