@@ -85,7 +85,7 @@ def test_a_flood_is_counted_without_being_decoded(design):
 
 
 def replay_recording(design, folder):
-    log = Log(folder, True)
+    log = Log(folder, None)
     return np.concatenate(list(Playback(design, log, recording=log.recording)))
 
 

@@ -104,7 +104,7 @@ def publish(
     if not is_valid_name(unit):
         raise InputError("--unit must be the unit's name: 1 to 100 printable characters")
     address = make_broker(broker, username, password_file, ca_file, cert_file, key_file)
-    link, log = make_link(loss, delay, seed), Log(log_file, phasors=None)
+    link, log = make_link(loss, delay, seed), Log(log_file, None)
     packets = in_arrival_order(through_link(log, link))
     packets = chain([next(packets)], packets)  # a bad log is reported before the broker is needed
     sent = run_async(publisher.publish(packets, unit, address, speed, stamps, note))

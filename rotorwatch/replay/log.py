@@ -8,7 +8,9 @@ import numpy as np
 
 from rotorwatch.devices.frames import PHASOR_KEYS, TIME, Frame, frame_table
 from rotorwatch.devices.link import LossyLink
+from rotorwatch.devices.log_mapping import LogMapping
 from rotorwatch.devices.quantities import Array
+from rotorwatch.devices.unit import Unit
 from rotorwatch.errors import InputError
 from rotorwatch.files import PathLike
 from rotorwatch.replay.csv_table import CsvTable
@@ -31,7 +33,10 @@ class Packets(NamedTuple):
 class Log:
     """A plain-form log, or the folder of a recording. `phasors` says which measurements it needs; None takes either."""
 
-    def __init__(self, path: PathLike, phasors: bool | None) -> None:
+    def __init__(self, path: PathLike, unit: Unit | None, mapping: LogMapping | None = None) -> None:
+        phasors = unit.reads_phasors if unit else None
+        self.notes: list[str] = []
+        self.skipped: dict[str, int] = {}
         self.path, self.rows, self.fraction_read = path, 0, 0.0
         self.recording, files = find_recording(Path(path))
         required = ("time", *{True: PHASOR_KEYS, False: ("p_pu",), None: ()}[phasors])
