@@ -12,11 +12,11 @@ from benchmarks.recordings import replay
 from rotorwatch import LipschitzPlant, Unit
 from rotorwatch.design.theorem6 import generator_plant
 from rotorwatch.devices.frames import frame_table
-from rotorwatch.devices.genrou import EFD, TM, discretise
 from rotorwatch.devices.link import LossyLink
+from rotorwatch.devices.machines import EFD, TM, discretise
 from rotorwatch.devices.quantities import Array, wrap_degrees
-from rotorwatch.devices.simulator import GenrouWindings
 from rotorwatch.devices.unit import infinite_bus, pmu_bases
+from rotorwatch.devices.windings import Windings
 from rotorwatch.runtime.engine import FilterDesign
 
 Nonlinearity = Callable[[Array], Array]
@@ -78,7 +78,7 @@ def aligned_gain(design: FilterDesign, runs: int, steps: int = 400) -> float:
     """
     unit, random, worst = design.unit, np.random.default_rng(0), 0.0
     machine, noise, rate = unit.machine, unit.noise, unit.pmu.rate
-    (F, gamma0, gamma1, C), windings = discretise(machine, 1 / rate), GenrouWindings(machine)
+    (F, gamma0, gamma1, C), windings = discretise(machine, 1 / rate), Windings(machine)
 
     def drive(flux: complex, current: complex) -> Array:
         saturated = machine.saturation(abs(flux)) * flux

@@ -8,15 +8,15 @@ from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
 
 from rotorwatch import Unit
 from rotorwatch.devices.frames import I_ANG, I_MAG, V_ANG, V_MAG
-from rotorwatch.devices.genrou import EFD, TM, discretise
+from rotorwatch.devices.machines import EFD, TM, discretise
 from rotorwatch.devices.quantities import Array
-from rotorwatch.devices.simulator import GenrouWindings
 from rotorwatch.devices.unit import pmu_bases
+from rotorwatch.devices.windings import Windings
 
 
 class Model:
     def __init__(self, unit: Unit) -> None:
-        self.unit, self.windings, noise = unit, GenrouWindings(unit.machine), unit.noise
+        self.unit, self.windings, noise = unit, Windings(unit.machine), unit.noise
         self.F, self.gamma0, self.gamma1, self.C = discretise(unit.machine, 1 / unit.pmu.rate)
         held = (self.gamma0 + self.gamma1)[:, :3] * noise.drive
         self.Q = held @ held.T + 1e-14 * np.eye(8)

@@ -63,7 +63,8 @@ def read_text(path: PathLike, limit: int = MAX_SETTINGS_BYTES) -> str:
 def read_toml(path: PathLike) -> dict[str, Any]:
     text = read_text(path)
     try:
-        return tomllib.loads(text)
+        settings = tomllib.loads(text)
+        garbled = re.search(r"\w{0,20}\ufffd[^'\"]{0,40}", repr(settings))
     except RecursionError:
         raise InputError(f"{path}: nested too deeply") from None
     except ValueError as error:
@@ -71,6 +72,9 @@ def read_toml(path: PathLike) -> dict[str, Any]:
         line = text.split("\n")[int(place[1]) - 1].strip() if place else ""
         shown = f": {line[:60]!r}" if line else ""
         raise InputError(f"{path}: not valid TOML: {error}{shown}") from None
+    if garbled:
+        raise InputError(f"{path}: {garbled[0]!r} has characters that cannot be read; save the file as UTF-8")
+    return settings
 
 
 def convert(data: Any, kind: type[T], source: PathLike) -> T:

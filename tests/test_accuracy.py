@@ -6,12 +6,12 @@ import pytest
 
 from benchmarks import monte_carlo
 from benchmarks.recordings import CASES, FIELD, NAMES, field_figures, recording_errors, replay, rmse
-from rotorwatch.design.aligned import slope_matrices
+from rotorwatch.design.aligned import ErrorModel
 from rotorwatch.devices.frames import FREQ, I_ANG, I_MAG, V_ANG, V_MAG
-from rotorwatch.devices.genrou import discretise
 from rotorwatch.devices.quantities import wrap_degrees
-from rotorwatch.devices.simulator import GenrouWindings, Scenario, simulate
+from rotorwatch.devices.simulator import Scenario, simulate
 from rotorwatch.devices.unit import pmu_bases
+from rotorwatch.devices.windings import Windings
 from tests.conftest import needs_field_data
 
 
@@ -47,9 +47,9 @@ def test_the_kernel_follows_the_error_dynamics_that_are_certified(designs):
     voltage, current = (
         frames[0, [V_MAG, I_MAG]] / pmu_bases(design.unit) * np.exp(1j * np.radians(frames[0, [V_ANG, I_ANG]]))
     )
-    flux = voltage + (GenrouWindings(machine).impedance + 0.15j) * current
+    flux = voltage + (Windings(machine).impedance + 0.15j) * current
     turn = 1j * np.exp(-1j * np.radians(truth["delta_deg"][0]))
-    A, M, C = slope_matrices(discretise(machine, 1 / 60), current * turn, flux * turn, machine.saturation(abs(flux)))
+    A, M, C = ErrorModel(design.unit).at(current * turn, flux * turn, machine.saturation(abs(flux)))
     error = -1e-6 * np.eye(8)[1]
     for row in rows[:20]:
         assert np.radians(truth["delta_deg"][0] - row["delta_deg"]) == pytest.approx(error[0], abs=2e-10)

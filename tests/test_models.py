@@ -4,18 +4,18 @@ import scipy.linalg
 
 from benchmarks.recordings import NAMES, SIMULATED, read_frames
 from rotorwatch import load_unit
-from rotorwatch.devices.genrou import EQ1
 from rotorwatch.devices.link import LossyLink
+from rotorwatch.devices.machines import EQ1
 from rotorwatch.devices.quantities import expm
-from rotorwatch.devices.simulator import GenrouWindings
 from rotorwatch.devices.unit import infinite_bus, pmu_bases
+from rotorwatch.devices.windings import Windings
 from rotorwatch.replay.scoring import load_truth
 from tests.conftest import UNITS
 
 
 def test_the_state_space_and_the_winding_equations_are_the_same_machine():
     machine, random = load_unit(UNITS["steam-unit"]).machine, np.random.default_rng(0)
-    (A, B, C), windings = machine.state_space(), GenrouWindings(machine)
+    (A, B, C), windings = machine.state_space(), Windings(machine)
     for _ in range(20):
         x, current = random.uniform(0.4, 1.2, 8), complex(*random.uniform(-1, 1, 2))
         flux = complex(*C @ x)
@@ -35,7 +35,7 @@ def test_the_steady_state_is_the_one_that_andes_found(name):
     unit, truth = load_unit(UNITS[name]), load_truth(SIMULATED / name / "truth.csv")
     _, v, v_angle, i, i_angle, *_ = read_frames(SIMULATED / name / "pmu.csv")[: int(0.9 * unit.pmu.rate)].mean(axis=0)
     phasors = np.array([v, i]) / pmu_bases(unit) * np.exp(1j * np.radians([v_angle, i_angle]))
-    x, tm, efd = GenrouWindings(unit.machine).steady_state(*phasors)
+    x, tm, efd = Windings(unit.machine).steady_state(*phasors)
     assert np.degrees(x[0]) == pytest.approx(truth["delta_deg"][0], abs=0.05)
     assert [x[2], x[4], tm, efd] == pytest.approx(
         [truth[key][0] for key in ("eq1_pu", "ed1_pu", "tm_pu", "efd_pu")], abs=2e-3

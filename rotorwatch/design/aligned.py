@@ -8,64 +8,53 @@
 """
 
 import math
-from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 
 from rotorwatch.design.lipschitz import CertifiedGain, is_positive_definite
-from rotorwatch.devices.genrou import DELTA, EFD, SPEED, STATES, TM, Sampled, discretise
+from rotorwatch.devices.machines import DELTA, SPEED, TM, Sampled, discretise
 from rotorwatch.devices.quantities import Array
 from rotorwatch.devices.unit import Unit, phasor_machine
 
-_AXES = np.eye(STATES)
-# H e is the angle error in degrees and the speed error in thousandths of nominal.
-H = np.array([math.degrees(1) * _AXES[DELTA], 1e3 * _AXES[SPEED]])
+Vertex = tuple[Array, Array, Array]
 
 
-def slope_matrices(model: Sampled, current: complex, flux: complex, saturation: float) -> tuple[Array, Array, Array]:
-    """(A, M, C) where the slopes are id + j·iq, E″d + j·E″q and Se."""
-    drive = np.outer([0, current.imag, -current.real, -saturation * flux.real, saturation * flux.imag], _AXES[DELTA])
-    M = _AXES + model.gamma1 @ drive
-    return model.F + model.gamma0 @ drive, M, model.C @ M - np.outer([flux.imag, -flux.real], _AXES[DELTA])
-
-
-@dataclass(frozen=True)
 class ErrorModel:
-    """The vertices of the polytope of slopes. A, M and C are affine in each slope, so the vertices decide."""
+    """The vertices of the polytope of slopes, over the states that the machine uses.
 
-    sampled: Sampled
-    predictions: list[Array]
-    corrections: list[tuple[Array, Array]]
-    walks: Array
-    D: Array
-    B: Array
-    sigma: float
-    arrival_probabilities: list[float]
+    A, M and C are affine in each slope, so the vertices decide.
+    """
 
-
-def error_model(unit: Unit) -> ErrorModel:
-    machine, region, noise, step = phasor_machine(unit), unit.region, unit.noise, 1 / unit.pmu.rate
-    sampled = discretise(machine, step)
-    vertices = [
-        slope_matrices(sampled, complex(i_d, i_q), complex(ed, eq), saturation)
-        for i_d, i_q, ed, eq, saturation in product(
-            region.id, region.iq, region.ed2, region.eq2, sorted({0.0, machine.saturation(region.e2_max)})
-        )
-    ]
-    drive_error = np.hstack([sampled.gamma0, sampled.gamma1]) * noise.drive
-    walks = _AXES[:, [TM, EFD]] * [noise.tm_walk, noise.efd_walk] * math.sqrt(step)
-    return ErrorModel(
-        sampled=sampled,
-        predictions=list({A.tobytes(): A for A, _, _ in vertices}.values()),
-        corrections=[(M, C) for _, M, C in vertices],
-        walks=walks,
-        D=np.hstack([drive_error, walks]),
-        B=drive_error,
-        sigma=noise.voltage,
+    def __init__(self, unit: Unit) -> None:
+        machine, region, noise, step = phasor_machine(unit), unit.region, unit.noise, 1 / unit.pmu.rate
+        used, self.saliency = list(machine.states), machine.saliency
+        F, gamma0, gamma1, C = discretise(machine, step)
+        self.sampled = Sampled(F[np.ix_(used, used)], gamma0[used], gamma1[used], C[:, used])
+        self.size, axes = len(used), np.eye(len(used))
+        # H e is the angle error in degrees and the speed error in thousandths of nominal.
+        self.H = np.array([math.degrees(1) * axes[DELTA], 1e3 * axes[SPEED]])
+        saturations = sorted({0.0, machine.saturation(region.e2_max)})
+        vertices = [
+            self.at(complex(i_d, i_q), complex(ed, eq), saturation)
+            for i_d, i_q, ed, eq, saturation in product(region.id, region.iq, region.ed2, region.eq2, saturations)
+        ]
+        self.predictions = list({A.tobytes(): A for A, _, _ in vertices}.values())
+        self.corrections = list({(M.tobytes(), C.tobytes()): (M, C) for _, M, C in vertices}.values())
+        self.walks = axes[:, [TM, -1]] * [noise.tm_walk, noise.efd_walk] * math.sqrt(step)
+        self.B = np.hstack([self.sampled.gamma0, self.sampled.gamma1]) * noise.drive
+        self.D = np.hstack([self.B, self.walks])
+        self.sigma = noise.voltage
         # The correction is affine in the probability, so its two ends cover every better link.
-        arrival_probabilities=sorted({unit.link.arrival_probability, 1.0}),
-    )
+        self.arrival_probabilities = sorted({unit.link.arrival_probability, 1.0})
+
+    def at(self, current: complex, flux: complex, saturation: float) -> Vertex:
+        """(A, M, C) where the slopes are id + j·iq, E″d + j·E″q and Se."""
+        (F, gamma0, gamma1, C), axes = self.sampled, np.eye(self.size)
+        drive = np.outer([0, current.imag, -current.real, -saturation * flux.real, saturation * flux.imag], axes[DELTA])
+        turn = np.outer([flux.imag + self.saliency * current.real, -flux.real], axes[DELTA])
+        M = axes + gamma1 @ drive
+        return F + gamma0 @ drive, M, C @ M - turn
 
 
 def failed_condition(model: ErrorModel, result: CertifiedGain) -> str | None:
@@ -75,18 +64,18 @@ def failed_condition(model: ErrorModel, result: CertifiedGain) -> str | None:
         return "P > 0 and S > 0"
 
     def budget(storage: Array, inputs: int) -> Array:
-        matrix = result.mu**2 * np.eye(STATES + inputs)
-        matrix[:STATES, :STATES] = storage
+        matrix = result.mu**2 * np.eye(model.size + inputs)
+        matrix[: model.size, : model.size] = storage
         return matrix
 
     for A in model.predictions:
         step = np.hstack([A, model.D])
-        if not is_positive_definite(budget(P - H.T @ H, model.D.shape[1]) - step.T @ S @ step):
+        if not is_positive_definite(budget(P - model.H.T @ model.H, model.D.shape[1]) - step.T @ S @ step):
             return "the prediction inequality"
-    lost = np.hstack([_AXES, np.zeros_like(L), model.B])
+    lost = np.hstack([np.eye(model.size), np.zeros_like(L), model.B])
     for (M, C), p in product(model.corrections, model.arrival_probabilities):
         arrived = np.hstack([M - L @ C, -model.sigma * L, np.zeros_like(model.B)])
         expected = p * arrived.T @ P @ arrived + (1 - p) * lost.T @ P @ lost
-        if not is_positive_definite(budget(S, len(expected) - STATES) - expected):
+        if not is_positive_definite(budget(S, len(expected) - model.size) - expected):
             return "the correction inequality"
     return None

@@ -8,10 +8,10 @@ import cvxpy as cp
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
-from rotorwatch.design.aligned import ErrorModel, H, error_model, failed_condition, slope_matrices
+from rotorwatch.design.aligned import ErrorModel, failed_condition
 from rotorwatch.design.lipschitz import CertifiedGain, is_positive_definite
 from rotorwatch.design.solver import at_least, best_margin, schur, solve, symmetric
-from rotorwatch.devices.genrou import IQ, STATES
+from rotorwatch.devices.machines import IQ
 from rotorwatch.devices.quantities import Array
 from rotorwatch.devices.unit import Unit
 from rotorwatch.errors import NoDesignError, SolverError
@@ -37,14 +37,14 @@ class ScaledProblem:
     """
 
     def __init__(self, unit: Unit) -> None:
-        self.model: ErrorModel = error_model(unit)
+        self.model = ErrorModel(unit)
         model, region = self.model, unit.region
         held = (model.sampled.gamma0 + model.sampled.gamma1)[:, : IQ + 1] * unit.noise.drive
         noise = np.hstack([held, model.walks])
         centre = complex(sum(region.id), sum(region.iq)) / 2, complex(sum(region.ed2), sum(region.eq2)) / 2
-        A, M, C = slope_matrices(model.sampled, *centre, 0.0)
+        A, M, C = model.at(*centre, 0.0)
         try:
-            process = noise @ noise.T + 1e-12 * np.eye(STATES)
+            process = noise @ noise.T + 1e-12 * np.eye(self.model.size)
             covariance = solve_discrete_are((A @ M).T, C.T, process, model.sigma**2 * np.eye(2))
             self.scale = np.linalg.cholesky(covariance)
         except (np.linalg.LinAlgError, ValueError):
@@ -53,12 +53,17 @@ class ScaledProblem:
         self.noise = self.unscale @ noise
         self.predictions = [self.unscale @ A @ self.scale for A in model.predictions]
         self.corrections = [(self.unscale @ M @ self.scale, C @ self.scale / model.sigma) for M, C in model.corrections]
-        self.output_size = float(np.linalg.norm(H @ self.scale, 2))
-        output = H @ self.scale / self.output_size
+        self.output_size = float(np.linalg.norm(model.H @ self.scale, 2))
+        output = model.H @ self.scale / self.output_size
         self.output_cost = output.T @ output
 
     def least_h2_gain(self, solver: str | None) -> Array:
-        P, S, G, Z = symmetric(STATES), symmetric(STATES), cp.Variable((STATES, 2)), symmetric(2)
+        P, S, G, Z = (
+            symmetric(self.model.size),
+            symmetric(self.model.size),
+            cp.Variable((self.model.size, 2)),
+            symmetric(2),
+        )
         probabilities = self.model.arrival_probabilities
         predictions = [P - A.T @ S @ A for A in self.predictions]
         corrections = [
@@ -80,11 +85,11 @@ class ScaledProblem:
 
     def certify(self, L: Array, solver: str | None) -> CertifiedGain:
         model = self.model
-        P, S, mu2 = symmetric(STATES), symmetric(STATES), cp.Variable()
+        P, S, mu2 = symmetric(self.model.size), symmetric(self.model.size), cp.Variable()
         D, B = _fewest_columns(self.unscale @ model.D), _fewest_columns(self.unscale @ model.B)
 
         def budget(storage: Any, inputs: int) -> Any:
-            zero = np.zeros((STATES, inputs))
+            zero = np.zeros((self.model.size, inputs))
             return cp.bmat([[storage, zero], [zero.T, mu2 * np.eye(inputs)]])
 
         constraints = [at_least(P, MARGIN)]
@@ -95,9 +100,9 @@ class ScaledProblem:
             arrived = np.hstack([M - L @ C, -L])
             expected = arrived.T @ P @ arrived
             if p < 1:
-                arrived, lost = np.hstack([arrived, 0 * B]), np.hstack([np.eye(STATES), 0 * L, B])
+                arrived, lost = np.hstack([arrived, 0 * B]), np.hstack([np.eye(self.model.size), 0 * L, B])
                 expected = p * arrived.T @ P @ arrived + (1 - p) * lost.T @ P @ lost
-            constraints.append(at_least(budget(S, expected.shape[0] - STATES) - expected, MARGIN))
+            constraints.append(at_least(budget(S, expected.shape[0] - self.model.size) - expected, MARGIN))
 
         def answer() -> CertifiedGain | None:
             back = self.unscale * self.output_size

@@ -11,17 +11,21 @@ import numpy as np
 from rotorwatch.design import aligned, lipschitz, theorem6
 from rotorwatch.design.lipschitz import CertifiedGain, Matrices
 from rotorwatch.devices.quantities import Array, Settings
-from rotorwatch.devices.unit import Unit
+from rotorwatch.devices.unit import Unit, phasor_machine
 from rotorwatch.errors import InputError
 from rotorwatch.files import PathLike, atomic_write, convert, read_text
 
 FORMAT_VERSION = 1
 Method = Literal["theorem6", "aligned"]
 
-_SHAPES = {
-    "aligned": {"gain": (8, 2), "P": (8, 8), "S": (8, 8)},
-    "theorem6": {"gain": (3, 1), "eta": (1, 1), "epsilon": (1, 4), **dict.fromkeys(("P1", "P2", "P3", "Q"), (3, 3))},
-}
+
+def _shapes(unit: Unit, method: Method) -> dict[str, tuple[int, int]] | None:
+    if unit.reads_phasors != (method == "aligned"):
+        return None
+    if unit.reads_phasors:
+        size = len(phasor_machine(unit).states)
+        return {"gain": (size, 2), "P": (size, size), "S": (size, size)}
+    return {"gain": (3, 1), "eta": (1, 1), "epsilon": (1, 4), **dict.fromkeys(("P1", "P2", "P3", "Q"), (3, 3))}
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,14 +40,14 @@ class Design:
 
     def __post_init__(self) -> None:
         shapes = {name: matrix.shape for name, matrix in {**self.certificate, "gain": self.gain}.items()}
-        if shapes != _SHAPES[self.method] or self.unit.reads_phasors != (self.method == "aligned"):
+        if shapes != _shapes(self.unit, self.method):
             raise InputError(f"the gain, the certificate and the machine do not fit the method {self.method}")
         claim = CertifiedGain(self.gain, self.figures.get("mu", 0.0), self.certificate)
         if not 0 < claim.mu < 1e100:
             raise InputError("the certificate fails: figures.mu must be a positive number")
         with np.errstate(all="ignore"):
             if self.method == "aligned":
-                failure = aligned.failed_condition(aligned.error_model(self.unit), claim)
+                failure = aligned.failed_condition(aligned.ErrorModel(self.unit), claim)
             else:
                 failure = lipschitz.failed_condition(theorem6.generator_plant(self.unit), claim)
         if failure:

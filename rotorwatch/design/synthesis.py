@@ -6,7 +6,7 @@ from rotorwatch.design.aligned_lmi import design_aligned
 from rotorwatch.design.file import Design
 from rotorwatch.design.solver import solver_order
 from rotorwatch.design.theorem6_gain import design_theorem6
-from rotorwatch.devices.genrou import EQ1, discretise
+from rotorwatch.devices.machines import EQ1, discretise
 from rotorwatch.devices.quantities import spectral_radius
 from rotorwatch.devices.unit import Unit, phasor_machine
 from rotorwatch.errors import InputError, NoDesignError
@@ -36,8 +36,7 @@ def design_filter(
 
 
 def _beyond_theorem6(unit: Unit) -> str:
-    F = discretise(phasor_machine(unit), 1 / unit.pmu.rate).F
-    return (
-        f"Theorem 6 needs a spectral radius ρ(A) below 0.7071, and this machine has {spectral_radius(F):.4f} "
-        f"({spectral_radius(F[EQ1:-1, EQ1:-1]):.4f} for its fluxes alone)"
-    )
+    machine = phasor_machine(unit)
+    F, fluxes = discretise(machine, 1 / unit.pmu.rate).F, list(machine.states[EQ1:-1])
+    alone = f" ({spectral_radius(F[fluxes][:, fluxes]):.4f} for its fluxes alone)" if fluxes else ""
+    return f"Theorem 6 needs a spectral radius ρ(A) below 0.7071, and this machine has {spectral_radius(F):.4f}{alone}"

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rotorwatch.devices.frames import FREQ, I_ANG, I_MAG, POWER, TIME, TM_IN, V_ANG, V_MAG
+from rotorwatch.devices.frames import EFD_IN, FREQ, I_ANG, I_MAG, POWER, TIME, TM_IN, V_ANG, V_MAG
 from rotorwatch.devices.quantities import Array
 from rotorwatch.devices.unit import Unit, infinite_bus, pmu_bases
 
@@ -78,6 +78,11 @@ def _phasor_contradictions(unit: Unit, frames: Array) -> list[str]:
     angles = np.abs(frames[:, [V_ANG, I_ANG]])
     if np.isfinite(angles).all(axis=1).sum() >= MIN_FRAMES and 0 < np.nanmax(angles) <= math.pi + 1e-3:
         found.append("every angle lies within ±π; they must be in degrees, not radians")
+    if unit.pmu.field_voltage and len(frames) >= MIN_FRAMES and not abs(_median(frames[:, EFD_IN]) - 2.2) < 2:
+        found.append(
+            "pmu.field_voltage is set, but efd_pu is missing or is not the usual 1 to 3 pu; "
+            "give it per unit of the field voltage for rated voltage on the air-gap line"
+        )
     frequency, nominal = _median(frames[:, FREQ]), unit.machine.frequency_hz
     if abs(frequency / nominal - 1) > 0.05:
         found.append(

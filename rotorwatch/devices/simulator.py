@@ -1,11 +1,9 @@
 """Each machine on an infinite bus, with known truth.
 
-The equations are integrated by an adaptive solver, and GENROU is written in terms of its winding currents, so that
+The equations are integrated by an adaptive solver, and the machines are written in terms of winding currents, so that
 nothing is shared with the filters' own discretisation.
 """
 
-import cmath
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
@@ -15,9 +13,9 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 from rotorwatch.devices.frames import frame_table
-from rotorwatch.devices.genrou import Genrou
 from rotorwatch.devices.quantities import Array, wrap_degrees
-from rotorwatch.devices.unit import Unit, infinite_bus, phasor_machine, pmu_bases
+from rotorwatch.devices.unit import Unit, infinite_bus, phasor_machine, pmu_bases, transformer_of
+from rotorwatch.devices.windings import Windings
 from rotorwatch.errors import InputError, RotorwatchError
 
 LINE_REACTANCE = 0.3
@@ -59,7 +57,7 @@ class Simulation(NamedTuple):
 def simulate(unit: Unit, scenario: Scenario) -> Simulation:
     """What the unit's PMU would report, and the true states at the same instants."""
     times = np.arange(round(scenario.duration * unit.pmu.rate) + 1) / unit.pmu.rate
-    run = _simulate_genrou if unit.reads_phasors else _simulate_thesis
+    run = _simulate_phasors if unit.reads_phasors else _simulate_thesis
     return run(unit, scenario, times, np.random.default_rng(scenario.seed))
 
 
@@ -98,62 +96,15 @@ def _simulate_thesis(unit: Unit, scenario: Scenario, times: Array, random: np.ra
     return Simulation(frame_table(time=times, p_pu=power, efd_pu=field), truth)
 
 
-class GenrouWindings:
-    """States (δ, Δω, E′q, ψkd, E′d, ψkq). Complex numbers are d + jq unless named as phasors."""
-
-    def __init__(self, machine: Genrou) -> None:
-        self.machine = machine
-        self.impedance = complex(machine.ra, machine.xd2)
-
-    def internal_voltage(self, x: Array) -> complex:
-        m = self.machine
-        d = x[4] + (x[5] - x[4]) * (m.xq1 - m.xd2) / (m.xq1 - m.xl)
-        q = x[2] + (x[3] - x[2]) * (m.xd1 - m.xd2) / (m.xd1 - m.xl)
-        return complex(d, q)
-
-    def derivative(self, x: Array, current: complex, tm: float, efd: float) -> Array:
-        m, flux = self.machine, self.internal_voltage(x)
-        _, speed, eq1, psi_kd, ed1, psi_kq = x
-        saturation = m.saturation(abs(flux))
-        d_damper = eq1 - psi_kd - (m.xd1 - m.xl) * current.real
-        q_damper = ed1 - psi_kq + (m.xq1 - m.xl) * current.imag
-        d_reaction = (m.xd - m.xd1) * (current.real + d_damper * (m.xd1 - m.xd2) / (m.xd1 - m.xl) ** 2)
-        q_reaction = (m.xq - m.xq1) * (current.imag - q_damper * (m.xq1 - m.xd2) / (m.xq1 - m.xl) ** 2)
-        return np.array(
-            [
-                math.tau * m.frequency_hz * speed,
-                (tm - (flux * current.conjugate()).real - m.D * speed) / (2 * m.H),
-                (efd - eq1 - d_reaction - saturation * flux.imag) / m.Td10,
-                d_damper / m.Td20,
-                (q_reaction - ed1 - saturation * flux.real * (m.xq - m.xl) / (m.xd - m.xl)) / m.Tq10,
-                q_damper / m.Tq20,
-            ]
-        )
-
-    def steady_state(self, voltage_phasor: complex, current_phasor: complex) -> tuple[Array, float, float]:
-        """(x, Tm, Efd) that hold these terminal phasors."""
-        m = self.machine
-        flux = voltage_phasor + self.impedance * current_phasor
-        saturation = m.saturation(abs(flux))
-        q_axis = flux * (1 + saturation * (m.xq - m.xl) / (m.xd - m.xl)) + 1j * (m.xq - m.xd2) * current_phasor
-        turn = 1j * abs(q_axis) / q_axis
-        flux, current = flux * turn, current_phasor * turn
-        eq1 = flux.imag + (m.xd1 - m.xd2) * current.real
-        ed1 = flux.real - (m.xq1 - m.xd2) * current.imag
-        psi_kd, psi_kq = eq1 - (m.xd1 - m.xl) * current.real, ed1 + (m.xq1 - m.xl) * current.imag
-        efd = eq1 + (m.xd - m.xd1) * current.real + saturation * flux.imag
-        return np.array([cmath.phase(q_axis), 0, eq1, psi_kd, ed1, psi_kq]), (flux * current.conjugate()).real, efd
-
-
-def _simulate_genrou(unit: Unit, scenario: Scenario, times: Array, random: np.random.Generator) -> Simulation:
-    windings = GenrouWindings(phasor_machine(unit))
-    outside = 1j * (LINE_REACTANCE + (unit.transformer.x if unit.transformer else 0))
+def _simulate_phasors(unit: Unit, scenario: Scenario, times: Array, random: np.random.Generator) -> Simulation:
+    windings = Windings(phasor_machine(unit))
+    transformer, shift = transformer_of(unit)
+    outside = 1j * LINE_REACTANCE + transformer
     start, tm, efd = windings.steady_state(1, INITIAL_POWER.conjugate())
     bus = 1 - outside * INITIAL_POWER.conjugate()
 
     def current_dq(x: Array, factor: float) -> complex:
-        behind = windings.internal_voltage(x) - bus * factor * 1j * cmath.exp(-1j * x[0])
-        return complex(behind / (windings.impedance + outside))
+        return windings.current(x, bus * factor, outside)
 
     x = _integrate(
         lambda t, x, factor: windings.derivative(x, current_dq(x, factor), tm, efd + scenario.field_rise(t)),
@@ -167,14 +118,15 @@ def _simulate_genrou(unit: Unit, scenario: Scenario, times: Array, random: np.ra
     voltage = bus * factors + 1j * LINE_REACTANCE * current
     kilovolts, amperes = pmu_bases(unit)
     noise = scenario.noise * random.standard_normal((4, len(times)))
+    field = efd + np.array([scenario.field_rise(t) for t in times])
     frames = frame_table(
         time=times,
+        efd_pu=field if unit.pmu.field_voltage else np.full(len(times), np.nan),
         v_mag_kv=np.abs(voltage * kilovolts) * (1 + MAGNITUDE_NOISE * noise[0]),
-        v_ang_deg=np.angle(voltage, deg=True) + ANGLE_NOISE_DEG * noise[1],
+        v_ang_deg=np.angle(voltage, deg=True) + shift + ANGLE_NOISE_DEG * noise[1],
         i_mag_a=np.abs(current * amperes) * (1 + MAGNITUDE_NOISE * noise[2]),
-        i_ang_deg=np.angle(current * amperes, deg=True) + ANGLE_NOISE_DEG * noise[3],
+        i_ang_deg=np.angle(current * amperes, deg=True) + shift + ANGLE_NOISE_DEG * noise[3],
     )
-    field = efd + np.array([scenario.field_rise(t) for t in times])
     return Simulation(frames, _truth(times, x[:, 0], x[:, 1], x[:, 2], x[:, 4], tm, field))
 
 

@@ -1,19 +1,20 @@
 """The unit file: one generator, its PMU and its link."""
 
 import math
-from typing import Annotated
+from typing import Annotated, Any
 from unicodedata import category
 
 import msgspec
 
-from rotorwatch.devices.genrou import Genrou
 from rotorwatch.devices.infinite_bus import Grid, InfiniteBus, InfiniteBusMachine, Inputs
+from rotorwatch.devices.machines import Classical, PhasorMachine, Salient
 from rotorwatch.devices.quantities import Finite, NonNegative, Positive, Settings
 from rotorwatch.errors import InputError
 from rotorwatch.files import PathLike, convert, read_toml
 
 MAX_WAIT_S = 10.0
-MODELS = ("genrou", "infinite-bus")
+BY_MODEL: Any = None  # a default that the Unit fills in
+MODELS = ("genrou", "genroe", "gensal", "gensae", "two-axis", "classical", "infinite-bus")
 
 
 def is_valid_name(name: str) -> bool:
@@ -22,19 +23,29 @@ def is_valid_name(name: str) -> bool:
 
 
 class Transformer(Settings, frozen=True, kw_only=True):
-    """A step-up transformer with the PMU on its high side; x is per unit on the machine's rating."""
+    """A step-up transformer with the PMU on its high side; r and x are per unit on the machine's rating.
+
+    The high side has `tap` times the rated ratio, and leads the machine's side by `shift_deg`.
+    """
 
     high_kv: Positive
     x: NonNegative
+    r: NonNegative = 0.0
+    tap: Positive = 1.0
+    shift_deg: Finite = 0.0
 
     def __post_init__(self) -> None:
         self.require_within("high_kv", 0.1, 1200, "kV, line to line")
         self.require_within("x", 0, 1, "per unit, not per cent")
+        self.require_within("r", 0, 0.1, "per unit, not per cent")
+        self.require_within("tap", 0.5, 1.5, "a ratio, not a tap position")
+        self.require_within("shift_deg", -360, 360, "degrees")
 
 
 class Pmu(Settings, frozen=True, kw_only=True):
     rate: Annotated[float, msgspec.Meta(ge=1, le=240)]
     reverse_current: bool = False
+    field_voltage: bool = False
 
 
 class Link(Settings, frozen=True, kw_only=True):
@@ -49,24 +60,23 @@ class Noise(Settings, frozen=True, kw_only=True):
     voltage: Positive = 1.2e-3
     drive: Positive = 2e-3
     tm_walk: Positive = 0.02
-    efd_walk: Positive = 1.0
+    efd_walk: Positive = BY_MODEL
 
 
 class Region(Settings, frozen=True, kw_only=True):
     """Where the certificate is to hold. The last two keys are for the infinite-bus model, the others for the rest."""
 
-    id: tuple[Finite, Finite] = (0.0, 1.3)
-    iq: tuple[Finite, Finite] = (-0.3, 1.0)
-    ed2: tuple[Finite, Finite] = (0.0, 0.9)
-    eq2: tuple[Finite, Finite] = (0.5, 1.25)
+    id: tuple[Finite, Finite] = BY_MODEL
+    iq: tuple[Finite, Finite] = BY_MODEL
+    ed2: tuple[Finite, Finite] = BY_MODEL
+    eq2: tuple[Finite, Finite] = BY_MODEL
     e2_max: Positive = 1.3
     angle_rad: Annotated[float, msgspec.Meta(gt=0, le=math.pi)] = 0.3
     voltage_pu: Positive = 0.1
 
     def __post_init__(self) -> None:
         for name in ("id", "iq", "ed2", "eq2"):
-            low, high = getattr(self, name)
-            if low >= high:
+            if (side := getattr(self, name)) is not BY_MODEL and side[0] >= side[1]:
                 raise ValueError(f"{name} must be [low, high], with low below high")
 
 
@@ -85,7 +95,7 @@ class Unit(Settings, frozen=True, kw_only=True):
     """A unit file, table by table. Get one from `load_unit`, which checks it."""
 
     name: Annotated[str, msgspec.Meta(min_length=1, max_length=100)]
-    machine: Genrou | InfiniteBusMachine
+    machine: PhasorMachine | InfiniteBusMachine
     pmu: Pmu
     link: Link = Link()
     noise: Noise = Noise()
@@ -103,6 +113,22 @@ class Unit(Settings, frozen=True, kw_only=True):
             raise ValueError("the infinite-bus model needs [grid] and [inputs]; it has no transformer or current")
         if not on_bus and (self.grid or self.inputs):
             raise ValueError("[grid] and [inputs] belong to the infinite-bus model; remove them")
+        if self.pmu.field_voltage and (on_bus or isinstance(self.machine, Classical)):
+            raise ValueError("pmu.field_voltage does not apply to this model; remove it")
+        for table, defaults in self._defaults().items():
+            settings = getattr(self, table)
+            missing = {key: value for key, value in defaults.items() if getattr(settings, key) is BY_MODEL}
+            msgspec.structs.force_setattr(self, table, msgspec.structs.replace(settings, **missing))
+
+    def _defaults(self) -> dict[str, dict[str, Any]]:
+        """A machine with a small xq runs at a small load angle, where a leading current has a negative id."""
+        region = {"id": (0.0, 1.3), "iq": (-0.3, 1.0), "ed2": (0.0, 0.9), "eq2": (0.5, 1.25)}
+        if isinstance(self.machine, Classical):
+            region = {"id": (-0.6, 1.3), "iq": (-0.3, 1.2), "ed2": (-0.2, 0.2), "eq2": (0.7, 1.3)}
+        elif isinstance(self.machine, Salient) or self.machine.xq < 1.2:
+            region = {"id": (-0.5, 1.3), "iq": (-0.3, 1.1), "ed2": (-0.1, 0.7), "eq2": (0.6, 1.25)}
+        walk = 0.05 if isinstance(self.machine, Classical) else 0.1 if self.pmu.field_voltage else 1.0
+        return {"region": region, "noise": {"efd_walk": walk}}
 
     @property
     def reads_phasors(self) -> bool:
@@ -118,7 +144,7 @@ def infinite_bus(unit: Unit) -> InfiniteBus:
     return InfiniteBus(unit.machine, unit.grid, unit.inputs)
 
 
-def phasor_machine(unit: Unit) -> Genrou:
+def phasor_machine(unit: Unit) -> PhasorMachine:
     assert not isinstance(unit.machine, InfiniteBusMachine)
     return unit.machine
 
@@ -126,9 +152,16 @@ def phasor_machine(unit: Unit) -> Genrou:
 def pmu_bases(unit: Unit) -> tuple[float, float]:
     """One per unit at the PMU: kV line to neutral, and amperes (negative where the current is reversed)."""
     machine = phasor_machine(unit)
-    kilovolts = (unit.transformer.high_kv if unit.transformer else machine.rated_kv) / math.sqrt(3)
+    kilovolts = (unit.transformer.high_kv * unit.transformer.tap if unit.transformer else machine.rated_kv) / math.sqrt(
+        3
+    )
     amperes = machine.rated_mva * 1e3 / (3 * kilovolts)
     return kilovolts, -amperes if unit.pmu.reverse_current else amperes
+
+
+def transformer_of(unit: Unit) -> tuple[complex, float]:
+    """(series impedance, phase shift in degrees); zeros without a transformer."""
+    return (complex(unit.transformer.r, unit.transformer.x), unit.transformer.shift_deg) if unit.transformer else (0, 0)
 
 
 def load_unit(path: PathLike) -> Unit:

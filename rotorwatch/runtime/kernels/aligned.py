@@ -11,8 +11,8 @@ import math
 
 import numpy as np
 
-from rotorwatch.devices.frames import FREQ, I_ANG, I_MAG, V_ANG, V_MAG
-from rotorwatch.devices.genrou import (
+from rotorwatch.devices.frames import EFD_IN, FREQ, I_ANG, I_MAG, V_ANG, V_MAG
+from rotorwatch.devices.machines import (
     DELTA,
     DRIVES,
     ED1,
@@ -31,13 +31,14 @@ from rotorwatch.devices.genrou import (
     discretise,
 )
 from rotorwatch.devices.quantities import Array
-from rotorwatch.devices.unit import Unit, phasor_machine, pmu_bases
+from rotorwatch.devices.unit import Unit, phasor_machine, pmu_bases, transformer_of
 from rotorwatch.runtime.jit import Record, kernel
 from rotorwatch.runtime.kernels import screening
 from rotorwatch.runtime.kernels.phasors import unit_phasor
 
 # Beyond these a value is a fault of the measurement or of its units, not of the machine.
 MAX_VOLTAGE, MAX_CURRENT, MAX_ANGLE_DEG = 2.5, 30.0, 1e9
+MAX_FIELD = 20.0
 MAX_START_SLIP = 0.1
 BRIDGED = 3  # the drive is interpolated across up to this many missing frames
 
@@ -61,8 +62,12 @@ MODEL_FIELDS = [
     ("stator", "c16"),
     ("q_reactance", "f8"),
     ("q_saturation", "f8"),
-    ("knee", "f8"),
-    ("saturation_scale", "f8"),
+    ("saliency", "f8"),
+    ("shift_deg", "f8"),
+    ("curve", "f8", (3,)),
+    ("field_curve", "f8", (3,)),
+    ("excitation", "i4"),
+    ("reads_field", "?"),
 ]
 # What a slot holds: the frame's V, I, E″ and Se, then the state and drive after it, with V in the rotor's frame.
 SLOT_FIELDS = [
@@ -71,6 +76,8 @@ SLOT_FIELDS = [
     ("flux", "c16"),
     ("saturation", "f8"),
     ("slip", "f8"),
+    ("field", "f8"),
+    ("last_field", "f8"),
     ("x", "f8", (STATES,)),
     ("u", "f8", (DRIVES,)),
     ("voltage_dq", "c16"),
@@ -81,22 +88,24 @@ SLOT_FIELDS = [
 def configure(model: Record, unit: Unit, gain: Array) -> None:
     machine, region = phasor_machine(unit), unit.region
     F, gamma0, gamma1, C = discretise(machine, 1 / unit.pmu.rate)
-    model["F"], model["held"], model["C"], model["L"] = F, gamma0 + gamma1, C, gain
+    model["F"], model["held"], model["C"] = F, gamma0 + gamma1, C
+    model["L"][list(machine.states)] = gain
     # Item n replaces the drive that was held through n missing frames by a ramp across them.
     model["gamma1"] = [discretise(machine, (n + 1) / unit.pmu.rate).gamma1 for n in range(BRIDGED + 1)]
     # At rest, the fluxes and Efd follow from the drive and E″q.
-    A, B, _ = machine.state_space()
-    balance, given = np.vstack([A[EQ1:-1], C[1]])[:, EQ1:], np.zeros((STATES - EQ1, DRIVES + 1))
-    given[:-1, :-1], given[-1, -1] = -B[EQ1:-1], 1
-    model["steady"][EQ1:] = np.linalg.solve(balance, given)
+    (A, B, _), unknown = machine.state_space(), list(machine.states[EQ1:])
+    balance, given = np.vstack([A[unknown[:-1]], C[1]])[:, unknown], np.zeros((len(unknown), DRIVES + 1))
+    given[:-1, :-1], given[-1, -1] = -B[unknown[:-1]], 1
+    model["steady"][unknown] = np.linalg.solve(balance, given)
     model["region"], model["flux_limit"] = (region.id, region.iq, region.ed2, region.eq2), region.e2_max
     model["voltage_scale"], model["current_scale"] = 1 / np.array(pmu_bases(unit))
     model["nominal_hz"] = machine.frequency_hz
-    model["transformer"] = 1j * unit.transformer.x if unit.transformer else 0
+    model["transformer"], model["shift_deg"] = transformer_of(unit)
     model["stator"] = complex(machine.ra, machine.xd2)
     model["q_reactance"] = machine.xq - machine.xd2
-    model["q_saturation"] = (machine.xq - machine.xl) / (machine.xd - machine.xl)
-    model["knee"], model["saturation_scale"] = machine.saturation_curve()
+    model["q_saturation"], model["saliency"] = machine.q_saturation, machine.saliency
+    model["curve"], model["field_curve"] = machine.saturation, machine.field_saturation
+    model["excitation"], model["reads_field"] = machine.states[-1], unit.pmu.field_voltage
     model["damping"], model["behind_transformer"] = machine.D, unit.transformer is not None
     screening.configure(model, unit.noise.voltage, unit.pmu.rate)
 
@@ -112,13 +121,24 @@ def usable(model: Record, frame: Array) -> bool:
 
 
 @kernel
+def _saturation(curve: Array, flux: float) -> float:
+    knee, scale, power = curve[0], curve[1], curve[2]
+    if scale == 0 or flux <= max(knee, 1e-9):
+        return 0.0
+    return float(scale * ((flux - knee) * (flux - knee) if power == 2 else (flux - knee) ** power) / flux)
+
+
+@kernel
 def store(model: Record, frame: Array, slot: Record) -> None:
-    current = frame[I_MAG] * model.current_scale * unit_phasor(frame[I_ANG] * (1 / 90))
-    voltage = frame[V_MAG] * model.voltage_scale * unit_phasor(frame[V_ANG] * (1 / 90)) + model.transformer * current
+    current = frame[I_MAG] * model.current_scale * unit_phasor((frame[I_ANG] - model.shift_deg) * (1 / 90))
+    voltage = (
+        frame[V_MAG] * model.voltage_scale * unit_phasor((frame[V_ANG] - model.shift_deg) * (1 / 90))
+        + model.transformer * current
+    )
     flux = voltage + model.stator * current
-    size = math.sqrt(flux.real**2 + flux.imag**2)
     slot.voltage, slot.current, slot.flux = voltage, current, flux
-    slot.saturation = model.saturation_scale * (size - model.knee) ** 2 / size if size > max(model.knee, 1e-9) else 0.0
+    slot.saturation = _saturation(model.curve, math.sqrt(screening.square(flux)))
+    slot.field = frame[EFD_IN] if abs(frame[EFD_IN]) <= MAX_FIELD else math.nan
     slip = frame[FREQ] / model.nominal_hz - 1
     slot.slip = slip if abs(slip) <= MAX_START_SLIP else math.nan
 
@@ -151,6 +171,7 @@ def _set_drive(slot: Record, turn: complex) -> None:
 def start(model: Record, slot: Record, slip: float) -> None:
     """Take the frame as a steady state, at `slip` unless it has a frequency of its own."""
     slip = slip if math.isnan(slot.slip) else slot.slip
+    slot.last_field = slot.field
     slot.power, slot.doubted, slot.astray = screening.OPENING_RESIDUAL**2, 0, 0
     x, u = slot.x, slot.u
     delta = cmath.phase(slot.flux * (1 + slot.saturation * model.q_saturation) + 1j * model.q_reactance * slot.current)
@@ -193,24 +214,35 @@ def _driven(x: State, G: Array, u: Drive) -> State:
 
 
 @kernel
+def _follow_field(model: Record, x: State, change: float) -> State:
+    """Only changes of the measured Efd are taken, so that an offset in it does no harm."""
+    change = 0.0 if math.isnan(change) else change
+    eq1, psi_kd = x[EQ1] + model.F[EQ1, EFD] * change / 2, x[PSI_KD] + model.F[PSI_KD, EFD] * change / 2
+    return x[DELTA], x[SPEED], x[TM], eq1, psi_kd, x[ED1], x[PSI_KQ], x[EFD] + change
+
+
+@kernel
 def step(model: Record, before: Record, slot: Record, measured: bool) -> int:
     """Gives the verdict on a measured frame; one that is not used is predicted like a lost one."""
     held = (before.u[TE], before.u[ID], before.u[IQ], before.u[SAT_Q], before.u[SAT_D])
     ahead = _driven(_unforced(model.F, before.x), model.held, held)
     ramp, C, L = model.gamma1[min(before.coast, BRIDGED)], model.C, model.L
-    verdict = screening.NONE
+    verdict, slot.last_field = screening.NONE, before.last_field
     if measured:
         # Te needs no turn, and it is the only drive that reaches δ, so the angle is final before it is used.
         turn = _turn(ahead[DELTA] + ramp[DELTA, TE] * (_torque(slot) - held[TE]))
         u = _drive(slot, turn)
         x = _driven(ahead, ramp, (u[0] - held[0], u[1] - held[1], u[2] - held[2], u[3] - held[3], u[4] - held[4]))
+        if model.reads_field:
+            x = _follow_field(model, x, slot.field - before.last_field)
         expected = complex(C[0, ED1] * x[ED1] + C[0, PSI_KQ] * x[PSI_KQ], C[1, EQ1] * x[EQ1] + C[1, PSI_KD] * x[PSI_KD])
-        slot.residual = residual = slot.flux * turn - expected
+        slot.residual = residual = slot.flux * turn - expected - model.saliency * u[IQ]
         verdict = screening.judge(model, before, slot, turn, residual)
         if verdict == screening.NONE:
             for i in range(STATES):
                 slot.x[i] = x[i] + L[i, 0] * residual.real + L[i, 1] * residual.imag
             _set_drive(slot, _turn(slot.x[DELTA]))
+            slot.last_field = before.last_field if math.isnan(slot.field) else slot.field
     if not measured or verdict != screening.NONE:
         for i in range(STATES):
             slot.x[i] = ahead[i]
@@ -228,7 +260,8 @@ def report(model: Record, slot: Record, row: Record) -> None:
     x, u, box = slot.x, slot.u, model.region
     row.delta_deg = math.degrees(x[DELTA])
     row.load_angle_deg = math.degrees(math.atan2(slot.voltage_dq.real, slot.voltage_dq.imag))
-    row.speed_pu, row.eq1_pu, row.ed1_pu, row.tm_pu, row.efd_pu = 1 + x[SPEED], x[EQ1], x[ED1], x[TM], x[EFD]
+    row.speed_pu, row.eq1_pu, row.ed1_pu, row.tm_pu = 1 + x[SPEED], x[EQ1], x[ED1], x[TM]
+    row.efd_pu = x[model.excitation] + _saturation(model.field_curve, x[EQ1]) * x[EQ1]
     row.vd, row.vq, row.id, row.iq = slot.voltage_dq.real, slot.voltage_dq.imag, u[ID], u[IQ]
     flux = slot.voltage_dq + model.stator * complex(u[ID], u[IQ])
     row.in_region = screening.square(complex(u[ID], u[IQ])) >= screening.DEAD_CURRENT**2 and (

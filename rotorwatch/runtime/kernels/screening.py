@@ -5,7 +5,7 @@ A fault makes V and I jump together, so that E″ = V + jx″I, which is a flux,
 
 import math
 
-from rotorwatch.devices.genrou import EFD, EQ1, ID, IQ, SPEED
+from rotorwatch.devices.machines import EQ1, ID, IQ, SPEED
 from rotorwatch.runtime.jit import Record, kernel
 
 # Why a frame that arrived was not used as it stands.
@@ -101,5 +101,5 @@ def judge(model: Record, before: Record, slot: Record, turn: complex, residual: 
 def lost_track(model: Record, slot: Record) -> bool:
     """The model is the same with δ turned by 180° and every flux negated, so a false lock has small residuals."""
     x = slot.x
-    slot.astray = slot.astray + 1 if (x[EQ1] < 0 and x[EFD] < 0) or slot.power > MISFIT**2 else 0
+    slot.astray = slot.astray + 1 if (x[EQ1] < 0 and x[model.excitation] < 0) or slot.power > MISFIT**2 else 0
     return bool(slot.astray > model.astray_limit or not abs(x[SPEED]) < MAX_SLIP)
