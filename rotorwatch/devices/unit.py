@@ -7,6 +7,7 @@ from unicodedata import category
 import msgspec
 
 from rotorwatch.devices.infinite_bus import Grid, InfiniteBus, InfiniteBusMachine, Inputs
+from rotorwatch.devices.log_mapping import LogMapping
 from rotorwatch.devices.machines import Classical, PhasorMachine, Salient
 from rotorwatch.devices.quantities import Finite, NonNegative, Positive, Settings
 from rotorwatch.errors import InputError
@@ -101,6 +102,7 @@ class Unit(Settings, frozen=True, kw_only=True):
     noise: Noise = Noise()
     region: Region = Region()
     design: Criteria = Criteria()
+    log: LogMapping = LogMapping()
     transformer: Transformer | None = None
     grid: Grid | None = None
     inputs: Inputs | None = None
