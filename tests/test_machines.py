@@ -26,7 +26,9 @@ MACHINES = {
 
 
 def unit_of(model, **pmu):
-    return convert(HYDRO | {"machine": MACHINES[model] | {"model": model}, "pmu": {"rate": 50, **pmu}}, Unit, model)
+    return convert(
+        HYDRO | {"machine": MACHINES[model] | {"model": model}, "pmu": {"rate": 50, **pmu}}, Unit, model
+    ).with_defaults()
 
 
 @pytest.mark.parametrize("model", MACHINES)

@@ -97,9 +97,10 @@ def load_design(path: PathLike) -> Design:
             f"{path}: format_version is {version!r:.20}, and this release reads {FORMAT_VERSION}; upgrade or {remedy}"
         )
     document = convert(raw, _Document, path)
+    unit = document.unit.with_defaults()
     try:
         certificate = {name: np.array(rows) for name, rows in document.certificate.items()}
-        design = Design(document.unit, document.method, np.array(document.gain), document.figures, certificate)
+        design = Design(unit, document.method, np.array(document.gain), document.figures, certificate)
     except ValueError as error:
         reason = error if isinstance(error, InputError) else "a matrix of the certificate is malformed"
         raise InputError(f"{path}: {reason}. The file was edited or damaged; {remedy}") from None

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 from unicodedata import category
 
 import msgspec
+from msgspec.structs import replace
 
 from rotorwatch.devices.infinite_bus import Grid, InfiniteBus, InfiniteBusMachine, Inputs
 from rotorwatch.devices.log_mapping import LogMapping
@@ -14,7 +15,7 @@ from rotorwatch.errors import InputError
 from rotorwatch.files import PathLike, convert, read_toml
 
 MAX_WAIT_S = 10.0
-BY_MODEL: Any = None  # a default that the Unit fills in
+BY_MODEL: Any = None  # see Unit.with_defaults
 MODELS = ("genrou", "genroe", "gensal", "gensae", "two-axis", "classical", "infinite-bus")
 
 
@@ -117,20 +118,21 @@ class Unit(Settings, frozen=True, kw_only=True):
             raise ValueError("[grid] and [inputs] belong to the infinite-bus model; remove them")
         if self.pmu.field_voltage and (on_bus or isinstance(self.machine, Classical)):
             raise ValueError("pmu.field_voltage does not apply to this model; remove it")
-        for table, defaults in self._defaults().items():
-            settings = getattr(self, table)
-            missing = {key: value for key, value in defaults.items() if getattr(settings, key) is BY_MODEL}
-            msgspec.structs.force_setattr(self, table, msgspec.structs.replace(settings, **missing))
 
-    def _defaults(self) -> dict[str, dict[str, Any]]:
-        """A machine with a small xq runs at a small load angle, where a leading current has a negative id."""
+    def with_defaults(self) -> "Unit":
+        """Fill in the defaults that depend on the machine."""
         region = {"id": (0.0, 1.3), "iq": (-0.3, 1.0), "ed2": (0.0, 0.9), "eq2": (0.5, 1.25)}
         if isinstance(self.machine, Classical):
             region = {"id": (-0.6, 1.3), "iq": (-0.3, 1.2), "ed2": (-0.2, 0.2), "eq2": (0.7, 1.3)}
         elif isinstance(self.machine, Salient) or self.machine.xq < 1.2:
+            # At a small load angle, a leading current has a negative id.
             region = {"id": (-0.5, 1.3), "iq": (-0.3, 1.1), "ed2": (-0.1, 0.7), "eq2": (0.6, 1.25)}
         walk = 0.05 if isinstance(self.machine, Classical) else 0.1 if self.pmu.field_voltage else 1.0
-        return {"region": region, "noise": {"efd_walk": walk}}
+        return replace(
+            self,
+            region=replace(self.region, **{key: getattr(self.region, key) or side for key, side in region.items()}),
+            noise=replace(self.noise, efd_walk=self.noise.efd_walk or walk),
+        )
 
     @property
     def reads_phasors(self) -> bool:
@@ -173,4 +175,4 @@ def load_unit(path: PathLike) -> Unit:
         machine["model"] = model.strip().lower()
         if machine["model"] not in MODELS:
             raise InputError(f"{path}: machine.model: {model!r:.40} is unknown; use one of {', '.join(MODELS)}")
-    return convert(settings, Unit, path)
+    return convert(settings, Unit, path).with_defaults()
