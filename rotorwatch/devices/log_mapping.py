@@ -7,7 +7,8 @@ import msgspec
 from rotorwatch.devices.quantities import Positive, Settings
 
 Column = str | Annotated[int, msgspec.Meta(ge=0, le=65535)]
-Phases = Column | tuple[Column, Column, Column]
+# msgspec 0.23 corrupts memory on a union of a constrained int and a tuple of fixed length.
+Phases = Column | tuple[Column, ...]
 
 
 class LogMapping(Settings, frozen=True, kw_only=True, omit_defaults=True):
@@ -64,7 +65,7 @@ class LogMapping(Settings, frozen=True, kw_only=True, omit_defaults=True):
 
     def __post_init__(self) -> None:
         for name in self.__struct_fields__:
-            if isinstance(picks := getattr(self, name), tuple) and len(set(picks)) < 3:
+            if isinstance(picks := getattr(self, name), tuple) and not len(picks) == len(set(picks)) == 3:
                 raise ValueError(f"{name}: a list must hold three different columns, phases A, B and C")
         if self.line_to_line is True:
             raise ValueError(
