@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from rotorwatch.devices.frames import Estimate, Frame
     from rotorwatch.devices.unit import Unit, load_unit
     from rotorwatch.errors import InputError, NoDesignError, RotorwatchError, SolverError
+    from rotorwatch.replay.job import replay_log
     from rotorwatch.runtime.estimator import Estimator
 
 __all__ = [
@@ -31,6 +32,7 @@ __all__ = [
     "design_filter",
     "load_design",
     "load_unit",
+    "replay_log",
     "save_design",
     "solve_lipschitz",
 ]
@@ -44,6 +46,7 @@ _HOMES = {
     "design.lipschitz": ("LipschitzPlant", "Uncertainty"),
     "design.lipschitz_lmi": ("solve_lipschitz",),
     "design.synthesis": ("design_filter",),
+    "replay.job": ("replay_log",),
     "runtime.estimator": ("Estimator",),
 }
 

@@ -1,21 +1,24 @@
 """`rotorwatch replay` and `rotorwatch make-log`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from rotorwatch.cli.common import Delay, Loss, Seed, Wait, make_link, note, number_pair, require_distinct, tally
-from rotorwatch.errors import RotorwatchError
-
-if TYPE_CHECKING:
-    from rotorwatch.replay.playback import Playback
+from rotorwatch.cli.common import Delay, Loss, Seed, Wait, make_link, note, number_pair, require_distinct
+from rotorwatch.cli.log_options import LogSettings, Pmu, make_mapping
+from rotorwatch.errors import InputError
 
 
 def replay(
     design_file: Annotated[Path, typer.Argument(metavar="DESIGN.json")],
     log_file: Annotated[Path, typer.Argument(metavar="LOG")],
-    output: Annotated[Path, typer.Option("--output", "-o", metavar="OUT.csv", help="The estimates to write.")],
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="OUT", help="The estimates to write: csv or parquet.")
+    ] = None,
+    report: Annotated[Path | None, typer.Option(metavar="OUT.html", help="Write a report with plots.")] = None,
+    pmu: Pmu = None,
+    log_settings: LogSettings = None,
     wait: Wait = None,
     loss: Loss = 0.0,
     delay: Delay = "0:0",
@@ -28,59 +31,20 @@ def replay(
     from rich.progress import Progress
 
     from rotorwatch.design.file import load_design
-    from rotorwatch.replay.log import Log
-    from rotorwatch.replay.output import estimate_file
-    from rotorwatch.replay.playback import Playback
-    from rotorwatch.replay.scoring import SETTLING_S, Score, load_truth
+    from rotorwatch.replay.job import Job, replay_to_files
 
-    require_distinct([design_file, log_file, truth], [output, plot])
-    link, design = make_link(loss, delay, seed), load_design(design_file)
-    true_states = load_truth(truth) if truth else None
-    score = Score(true_states, design.unit.pmu.rate) if true_states else None
-    picture = None
-    if plot:
-        from rotorwatch.replay.plot import Plot
-
-        picture = Plot(plot, design.unit.name, true_states)
-    log = Log(log_file, design.unit.reads_phasors)
-    playback = Playback(design, log, wait, link, log.recording)
-    if log.recording and log.recording.unit != design.unit.name:
-        note(f"warning: this is a recording of {log.recording.unit}, and the design is for {design.unit.name}")
-    console = Console(stderr=True)
-    with (
-        estimate_file(output) as write,
-        Progress(console=console, transient=True, disable=not console.is_terminal) as bar,
-    ):
+    if not (output or report or plot):
+        raise InputError("nothing to write; give --output, --report or --plot")
+    if report and report.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{report}: the report's name must end in .html")
+    require_distinct([design_file, log_file, truth], [output, report, plot])
+    link, mapping = make_link(loss, delay, seed), make_mapping(pmu, log_settings)
+    job, console = Job(load_design(design_file), log_file, mapping, wait, link), Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task("Replaying", total=1)
-        for rows in playback:
-            for sink in filter(None, (write, score, picture)):
-                sink(rows)
-            bar.update(task, completed=log.fraction_read)
-        _summarise(playback)
-        if not playback.fates["accepted"]:
-            raise RotorwatchError(f"{log_file}: no frame could be used, so {output} was not written")
-    if picture:
-        picture.save()
-    if score and not score.rmse:
-        raise RotorwatchError(f"{truth}: shares no time with the estimates after its first {SETTLING_S:g} s")
-    if score:
-        print(f"RMSE from {SETTLING_S:g} s on: " + ", ".join(f"{name} {rmse:.3g}" for name, rmse in score.rmse.items()))
-
-
-def _summarise(playback: "Playback") -> None:
-    statuses, fates = playback.statuses, playback.fates
-    print(f"{sum(statuses.values())} frames: {tally(statuses, always=tuple(statuses))}")
-    print(f"{sum(fates.values())} packets: {tally(fates, always=('accepted', 'late'))}")
-    if lost := statuses["predicted"] + statuses["stale"]:
-        print(f"{lost} frames were lost or missed their deadline; {playback.tally.reruns} came in time for a rerun")
-    reasons = playback.tally.reasons
-    screened = {"spikes": reasons["spike"], "frozen": reasons["frozen"], "at standstill": reasons["standstill"]}
-    screened["off line"] = max(0, playback.tally.unloaded - reasons["standstill"])
-    if any(screened.values()):
-        print(f"Among the accepted packets: {tally(screened)}")
-    if playback.out_of_region:
-        print(f"{playback.out_of_region} frames lie outside the certified region")
-    for warning in playback.warnings:
+        outcome = replay_to_files(job, output, report, plot, truth, lambda done: bar.update(task, completed=done))
+    print(*outcome.notes, *outcome.summary, sep="\n")
+    for warning in outcome.warnings:
         note(f"warning: {warning}")
 
 

@@ -7,12 +7,22 @@ from typing import Annotated
 
 import typer
 
-from rotorwatch.cli import check, demo, design, live, logs, watch
+from rotorwatch.cli import batch, check, demo, design, live, logs, watch
 from rotorwatch.cli.common import note
 from rotorwatch.errors import RotorwatchError
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (demo.demo, design.design, logs.replay, logs.make_log, live.run, live.publish, check.check, watch.watch):
+for command in (
+    demo.demo,
+    design.design,
+    logs.replay,
+    batch.batch,
+    logs.make_log,
+    live.run,
+    live.publish,
+    check.check,
+    watch.watch,
+):
     app.command()(command)
 
 

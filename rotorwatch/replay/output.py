@@ -1,16 +1,21 @@
-"""Estimates and other columns as CSV."""
+"""Estimates and other columns as CSV or Parquet."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from pathlib import Path
 from typing import IO, Any, Protocol
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from rotorwatch.devices.frames import QUANTITIES, STATUSES, Estimate, Rows
+from rotorwatch.devices.frames import ESTIMATE_ROW, QUANTITIES, STATUSES, Estimate, Rows
 from rotorwatch.devices.quantities import Array
+from rotorwatch.errors import InputError
 from rotorwatch.files import PathLike, atomic_write
+
+ROWS_PER_GROUP = 100_000
+MISLEADING_SUFFIXES = (".xlsx", ".xls", ".json", ".html", ".gz", ".zip", ".feather", ".h5", ".mat")
 
 
 class Sink(Protocol):
@@ -27,15 +32,47 @@ def _numbers(values: Array) -> Any:
 
 def arrow_table(rows: Rows) -> Any:
     columns = {name: _numbers(rows[name]) for name in ("time", *QUANTITIES)}
-    status = pa.array(STATUSES).take(np.ascontiguousarray(rows["status"]))
-    return pa.table(columns | {"status": status, "in_region": np.ascontiguousarray(rows["in_region"])})
+    columns["status"] = pa.DictionaryArray.from_arrays(rows["status"].astype(np.int8), pa.array(STATUSES))
+    columns["in_region"] = np.ascontiguousarray(rows["in_region"])
+    return pa.table({name: columns[name] for name in Estimate._fields})
+
+
+@contextmanager
+def _csv(file: IO[bytes]) -> Iterator[Sink]:
+    file.write(",".join(Estimate._fields).encode() + b"\n")
+    yield lambda rows: _append(file, arrow_table(rows))
+
+
+@contextmanager
+def _parquet(file: IO[bytes]) -> Iterator[Sink]:
+    from pyarrow.parquet import ParquetWriter
+
+    waiting = [arrow_table(np.zeros(0, ESTIMATE_ROW))]
+    # Noisy numbers neither repeat nor compress, and trying costs more than the filter does.
+    options = {"use_dictionary": ["status"], "write_statistics": ["time"], "compression": "none"}
+    with ParquetWriter(file, waiting[0].schema, store_schema=False, **options) as writer:
+
+        def flush() -> None:
+            writer.write_table(pa.concat_tables(waiting))
+            waiting.clear()
+
+        def write(rows: Rows) -> None:
+            if sum(map(len, waiting)) >= ROWS_PER_GROUP:
+                flush()
+            waiting.append(arrow_table(rows))
+
+        yield write
+        flush()
 
 
 @contextmanager
 def estimate_file(path: PathLike) -> Iterator[Sink]:
-    with atomic_write(path) as file:
-        file.write(",".join(Estimate._fields).encode() + b"\n")
-        yield lambda rows: _append(file, arrow_table(rows))
+    """Parquet if the name says so, and otherwise CSV."""
+    suffix = Path(path).suffix.lower()
+    if suffix in MISLEADING_SUFFIXES:
+        raise InputError(f"{path}: estimates are written as CSV or Parquet; end the name in .csv or .parquet")
+    with atomic_write(path) as file, (_parquet if suffix in (".parquet", ".pq") else _csv)(file) as write:
+        yield write
 
 
 def write_columns(path: PathLike, columns: Mapping[str, Array]) -> None:

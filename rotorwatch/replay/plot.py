@@ -3,7 +3,6 @@
 from pathlib import Path
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from rotorwatch.devices.frames import MEASURED, QUANTITIES, Rows
 from rotorwatch.errors import InputError
@@ -19,6 +18,7 @@ PANELS = {
     "tm_pu": "torque (pu)",
     "efd_pu": "field voltage (pu)",
 }
+LABELS = PANELS | {"load_angle_deg": "load angle (°)"}
 FORMATS = ("png", "svg", "pdf")
 
 
@@ -36,6 +36,8 @@ class Plot:
         )
 
     def save(self) -> None:
+        from matplotlib.figure import Figure
+
         data = self._trace.columns()
         start = data["time"][0] if len(data["time"]) else 0.0
         time = data["time"] - start

@@ -1,0 +1,115 @@
+"""One log of a batch: replaying it unless that is done, and summing up the results."""
+
+import csv
+import glob
+import hashlib
+import io
+from collections.abc import Iterable
+from contextlib import suppress
+from importlib.metadata import version
+from pathlib import Path
+from typing import NamedTuple
+
+import msgspec
+
+from rotorwatch.design.file import load_design
+from rotorwatch.devices.frames import STATUSES
+from rotorwatch.errors import RotorwatchError
+from rotorwatch.files import atomic_write, open_input
+from rotorwatch.replay.archive_tasks import SUMMARY_FILE, Task
+from rotorwatch.replay.job import Job, Outcome, replay_to_files
+from rotorwatch.replay.recordings import find_recording
+
+RECEIPT = "done.json"
+
+
+class Result(NamedTuple):
+    task: Task
+    state: str  # done, skipped or failed
+    outcome: Outcome | None = None
+    error: str = ""
+
+
+class _Receipt(msgspec.Struct):
+    inputs: str
+    outputs: list[str]
+    outcome: Outcome
+
+
+def _digest(path: Path) -> str:
+    with open_input(path) as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[arg-type]
+
+
+def _fingerprint(task: Task) -> str:
+    """By content, since copying a file changes its date, and some tools that change a file keep it."""
+    recording, files = find_recording(task.log)
+    if task.log.suffix.lower() in (".cfg", ".dat"):  # COMTRADE comes in pairs
+        pair = task.log.parent.glob(glob.escape(task.log.stem) + ".*")
+        files += sorted(file for file in pair if file.suffix.lower() in (".cfg", ".dat") and file != task.log)
+    if task.mapping.configuration:
+        files.append(Path(task.mapping.configuration))
+    parts = [version("rotorwatch"), task.options, task.mapping, recording, *map(_digest, [task.design, *files])]
+    return hashlib.sha256(ascii(parts).encode()).hexdigest()
+
+
+def _clear(task: Task) -> None:
+    """Old outputs must not outlive a failure, where they would pass for current ones."""
+    for suffix in (RECEIPT, "csv", "parquet", "html"):
+        task.output(suffix).unlink(missing_ok=True)
+    for partial in task.stem.parent.glob(f".{glob.escape(task.stem.name)}.*.part"):  # left by a killed worker
+        partial.unlink(missing_ok=True)
+
+
+def failure(task: Task, reason: str) -> Result:
+    with suppress(OSError):
+        _clear(task)
+    return Result(task, "failed", error=reason if str(task.log) in reason else f"{task.log}: {reason}")
+
+
+def _replay(task: Task) -> Result:
+    inputs, estimates = _fingerprint(task), task.output(task.options.format)
+    report = task.output("html") if task.options.report else None
+    outputs = [path for path in (estimates, report) if path]
+    with suppress(OSError, msgspec.DecodeError, RotorwatchError):
+        receipt = msgspec.json.decode(task.output(RECEIPT).read_bytes(), type=_Receipt)
+        if receipt.inputs == inputs and receipt.outputs == [_digest(path) for path in outputs]:
+            return Result(task, "skipped", receipt.outcome)
+    _clear(task)
+    job = Job(load_design(task.design), task.log, task.mapping, task.options.wait)
+    task.stem.parent.mkdir(parents=True, exist_ok=True)
+    outcome = replay_to_files(job, estimates, report)
+    with atomic_write(task.output(RECEIPT)) as file:
+        file.write(msgspec.json.encode(_Receipt(inputs, [_digest(path) for path in outputs], outcome)))
+    return Result(task, "done", outcome)
+
+
+def run_task(task: Task) -> Result:
+    try:
+        return _replay(task)
+    except (RotorwatchError, OSError) as error:
+        return failure(task, str(error))
+    except Exception as error:  # whatever one file does, the rest must finish
+        return failure(task, f"could not be replayed ({type(error).__name__}: {error}); check the file")
+
+
+def _as_text(cell: object) -> object:
+    """A spreadsheet would run a cell that starts like a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+
+
+def write_summary(folder: Path, results: Iterable[Result]) -> None:
+    text, folder = io.StringIO(), folder.resolve()
+    columns = ("log", "design", "unit", "result", "estimates", *STATUSES, "out_of_region", "notes", "problems")
+    writer = csv.DictWriter(text, columns, quoting=csv.QUOTE_NONNUMERIC)
+    writer.writeheader()
+    for task, _, outcome, error in sorted(results, key=lambda result: result.task.stem):
+        row: dict[str, object] = {"log": str(task.log), "design": str(task.design), "result": "failed"}
+        row["problems"] = "; ".join(outcome.warnings) if outcome else error
+        if outcome:
+            row |= {"unit": outcome.unit, "result": "done", "out_of_region": outcome.out_of_region, **outcome.statuses}
+            row["estimates"] = task.output(task.options.format).relative_to(folder).as_posix()
+            row["notes"] = "; ".join([*outcome.notes, *outcome.summary[1:]])
+        writer.writerow({name: _as_text(cell) for name, cell in row.items()})
+    with atomic_write(folder / SUMMARY_FILE) as file:
+        file.write(text.getvalue().encode("utf-8-sig", errors="replace"))

@@ -1,0 +1,134 @@
+"""A whole replay, from a log to files or to a DataFrame."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import msgspec
+import pyarrow as pa
+
+from rotorwatch.design.file import Design, load_design
+from rotorwatch.devices.link import LossyLink
+from rotorwatch.devices.log_mapping import LogMapping
+from rotorwatch.errors import RotorwatchError
+from rotorwatch.files import PathLike, convert
+from rotorwatch.replay.log import Log
+from rotorwatch.replay.output import Sink, arrow_table, estimate_file
+from rotorwatch.replay.playback import Playback
+from rotorwatch.replay.plot import Plot
+from rotorwatch.replay.scoring import SETTLING_S, Score, load_truth
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Outcome(msgspec.Struct, frozen=True):
+    """What a replay found: counts, and the same in sentences."""
+
+    unit: str
+    statuses: dict[str, int]
+    out_of_region: int
+    notes: list[str]
+    summary: list[str]
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class Job:
+    design: Design
+    log: PathLike
+    mapping: LogMapping | None = None
+    wait: float | None = None
+    link: LossyLink | None = None
+
+
+def _listed(counts: Mapping[str, int], always: tuple[str, ...] = ()) -> str:
+    return ", ".join(f"{count} {name.replace('_', ' ')}" for name, count in counts.items() if count or name in always)
+
+
+def _outcome(log: Log, playback: Playback) -> Outcome:
+    statuses, fates, tally, name = playback.statuses, playback.fates, playback.tally, playback.unit.name
+    lines = [
+        f"{sum(statuses.values())} frames: {_listed(statuses, always=tuple(statuses))}",
+        f"{sum(fates.values())} packets: {_listed(fates, always=('accepted', 'late'))}",
+    ]
+    if skipped := _listed(log.skipped):
+        lines.append(f"Skipped in reading: {skipped}")
+    if lost := statuses["predicted"] + statuses["stale"]:
+        lines.append(f"{lost} frames were lost or missed their deadline; {tally.reruns} came in time for a rerun")
+    reasons = tally.reasons
+    screened = {"spikes": reasons["spike"], "frozen": reasons["frozen"], "at standstill": reasons["standstill"]}
+    screened["off line"] = max(0, tally.unloaded - reasons["standstill"])
+    if any(screened.values()):
+        lines.append(f"Among the accepted packets: {_listed(screened)}")
+    if playback.out_of_region:
+        lines.append(f"{playback.out_of_region} frames lie outside the certified region")
+    doubts = playback.warnings
+    if log.recording and log.recording.unit != name:
+        doubts.insert(0, f"this is a recording of {log.recording.unit}, and the design is for {name}")
+    return Outcome(name, statuses, playback.out_of_region, list(log.notes), lines, doubts)
+
+
+def _play(job: Job, sinks: list[Sink], progress: Callable[[float], None] | None = None) -> tuple[Outcome, Playback]:
+    log = Log(job.log, job.design.unit, job.mapping)
+    playback = Playback(job.design, log, job.wait, job.link, log.recording)
+    for rows in playback:
+        for sink in sinks:
+            sink(rows)
+        if progress:
+            progress(log.fraction_read)
+    outcome = _outcome(log, playback)
+    if not playback.fates["accepted"]:
+        found = [*outcome.notes, *outcome.summary, *(f"warning: {text}" for text in outcome.warnings)]
+        raise RotorwatchError("\n".join([f"{job.log}: no frame could be used, so nothing was written", *found]))
+    return outcome, playback
+
+
+def replay_to_files(
+    job: Job,
+    output: PathLike | None,
+    report: PathLike | None = None,
+    plot: PathLike | None = None,
+    truth: PathLike | None = None,
+    progress: Callable[[float], None] | None = None,
+) -> Outcome:
+    unit, states = job.design.unit, load_truth(truth) if truth else None
+    score = Score(states, unit.pmu.rate) if states else None
+    picture, page = Plot(plot, unit.name, states) if plot else None, None
+    if report:
+        from rotorwatch.replay.report.page import Report  # scipy.signal is slow to import
+
+        page = Report(job.design, states)
+    with ExitStack() as stack:
+        write = stack.enter_context(estimate_file(output)) if output else None
+        outcome, playback = _play(job, [sink for sink in (write, score, picture, page) if sink], progress)
+    if score and score.rmse:
+        errors = ", ".join(f"{name} {rmse:.3g}" for name, rmse in score.rmse.items())
+        outcome.summary.append(f"RMSE from {SETTLING_S:g} s on: {errors}")
+    if picture:
+        picture.save()
+    if page and report:
+        page.save(report, Path(job.log).name, [*outcome.notes, *outcome.summary], outcome.warnings, playback.tally)
+        if (fit := page.fit.verdict(playback.tally)).doubtful:
+            outcome.warnings.append(fit.text)
+    if score and not score.rmse:
+        raise RotorwatchError(f"{truth}: shares no time with the estimates after its first {SETTLING_S:g} s")
+    return outcome
+
+
+def replay_log(design: Design | PathLike, path: PathLike, *, wait: float | None = None, **log: Any) -> "pd.DataFrame":
+    """The estimates for a log, one row for each frame. Other keywords are keys of the `[log]` table, such as `pmu`.
+
+    `attrs` holds the notes, counts and warnings that the command prints. The warnings are also issued as such.
+    """
+    design = design if isinstance(design, Design) else load_design(design)
+    job, tables = Job(design, path, convert(log, LogMapping, "replay_log"), wait), []
+    outcome, _ = _play(job, [lambda rows: tables.append(arrow_table(rows))])
+    for text in outcome.warnings:
+        warnings.warn(f"{path}: {text}", stacklevel=2)
+    estimates: pd.DataFrame = pa.concat_tables(tables).to_pandas().astype({"status": str})
+    estimates.attrs.update(msgspec.to_builtins(outcome))
+    return estimates
