@@ -19,9 +19,7 @@ from benchmarks.recordings import SIMULATED, read_frames
 from benchmarks.tables import table
 
 RATE, CHUNK = 60, 216_000
-READ = (
-    "import sys, time, pandas as pd; t = time.perf_counter(); pd.read_csv(sys.argv[1]); print(time.perf_counter() - t)"
-)
+READ = "import sys, time, pandas; t = time.monotonic(); pandas.read_csv(sys.argv[1]); print(time.monotonic() - t)"
 # A child's peak memory starts from its parent's, so a small process stands between us and the one that is measured.
 MEASURE = (
     "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
@@ -46,7 +44,9 @@ def write_log(path: Path, hours: float) -> int:
                 ((i_angle + drift + 0.05 * noise[3]) % 360 - 180).round(4),
                 (60 + 0.02 * np.cos(t / 50) + 1e-3 * noise[4]).round(5),
             ]
-            pyarrow.csv.write_csv(pa.table(columns, list("abcdef")), file, pyarrow.csv.WriteOptions(False))
+            pyarrow.csv.write_csv(
+                pa.table(columns, list("abcdef")), file, pyarrow.csv.WriteOptions(include_header=False)
+            )
     return count
 
 

@@ -37,8 +37,11 @@ class _Receipt(msgspec.Struct):
 
 
 def _digest(path: Path) -> str:
+    digest = hashlib.sha256()
     with open_input(path) as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[arg-type]
+        while block := file.read(1 << 20):
+            digest.update(block)
+    return digest.hexdigest()
 
 
 def _fingerprint(task: Task) -> str:

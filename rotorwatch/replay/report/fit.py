@@ -13,7 +13,7 @@ from rotorwatch.devices.unit import Unit
 from rotorwatch.runtime.engine import Tally
 
 SETTLING_S = 2.0
-LIMIT = 2.0  # times the noise
+LIMIT = 1.5  # times the noise
 FILTER_NOISE_GAIN = 1.4  # a residual holds the prediction's noise as well as the frame's
 MAX_SPIKE_SHARE = 0.02
 

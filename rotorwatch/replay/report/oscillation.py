@@ -20,11 +20,11 @@ SMALLEST_PU = 1e-6
 ONSET_RATIO = 8  # a ringdown's peak over the RMS just before it
 WINDOWS_S = (20, 12, 8, 6, 4, 3, 2)
 MAX_MISFIT = 0.2  # what a fit leaves unexplained, over the mode's own size
-PROMINENCE = 10  # a spectral peak over the power on either side
+PROMINENCE = 12  # a spectral peak over the power on either side
 
 
 class Mode(NamedTuple):
-    kind: str  # ringdown, sustained, growing or passing
+    kind: str  # ringdown, sustained, growing or temporary
     start: float  # seconds into the record
     end: float
     frequency_hz: float
@@ -44,7 +44,7 @@ def find_modes(speed: Array, rate: float) -> list[Mode]:
     return ringdowns + [
         peak
         for peak in _spectral_peaks(speed, rate)
-        if peak.kind != "passing" or all(abs(peak.frequency_hz - mode.frequency_hz) > 0.15 for mode in ringdowns)
+        if peak.kind != "temporary" or all(abs(peak.frequency_hz - mode.frequency_hz) > 0.15 for mode in ringdowns)
     ]
 
 
@@ -52,7 +52,7 @@ def _disturbances(speed: Array, rate: float) -> Iterator[int]:
     """Where free motion begins after each sudden swing."""
     swing = np.abs(signal.sosfilt(signal.butter(1, LOWEST_HZ, "highpass", fs=rate, output="sos"), speed))
     for peak in signal.find_peaks(swing, height=max(SMALLEST_PU, 0.1 * swing.max()), distance=5 * rate)[0]:
-        first = max(0, peak - round(1.5 * rate))
+        first = max(0, peak - round(3 * rate))
         onset = first + int(np.argmax(swing[first:] > 0.3 * swing[peak]))
         before = swing[max(0, onset - round(4 * rate)) : max(0, onset - round(0.2 * rate))]
         if len(before) >= rate / 2 and swing[peak] > ONSET_RATIO * np.sqrt(np.mean(before**2)):
@@ -118,19 +118,21 @@ def _spectral_peaks(speed: Array, rate: float) -> Iterator[Mode]:
         speed, rate, "hann", length, length // 2, 8 * length, detrend="linear", scaling="spectrum"
     )
     mean = power.mean(axis=1)
-    for peak in signal.find_peaks(mean, distance=24)[0]:
+    # The strongest three segments in a row, so that a long record does not dilute a short oscillation.
+    best = sliding_window_view(power, 3, axis=1).mean(axis=2).max(axis=1)
+    for peak in signal.find_peaks(best, distance=24)[0]:
         if not max(LOWEST_HZ, 3 * rate / length) <= hertz[peak] <= min(HIGHEST_HZ, 0.4 * rate):
             continue
         # The window's own lobe is 16 of these points to each side.
         floor = max(np.median(mean[max(0, peak - 56) : peak - 16]), np.median(mean[peak + 16 : peak + 56]))
         amplitudes = np.sqrt(2 * power[peak])
-        if mean[peak] < max(PROMINENCE * floor, 1e-3 * mean[hertz >= LOWEST_HZ].max(), SMALLEST_PU**2):
+        if best[peak] < max(PROMINENCE * floor, 1e-3 * best[hertz >= LOWEST_HZ].max(), SMALLEST_PU**2):
             continue
         strong = amplitudes > 0.4 * amplitudes.max()
         if amplitudes[-1] > 2 * np.median(amplitudes) and (np.diff(amplitudes[-4:]) > 0).all():
             kind = "growing"
         else:
-            kind = "sustained" if strong.mean() >= 0.75 else "passing"
+            kind = "sustained" if strong.mean() >= 0.75 else "temporary"
         half = length / rate / 2
         start, end = times[strong][[0, -1]] + (-half, half)
         yield Mode(kind, float(start), float(end), float(hertz[peak]), float(amplitudes.max()))

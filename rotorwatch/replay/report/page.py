@@ -64,9 +64,6 @@ class Report:
         for stretch in self._stretches.finish():
             offset = stretch.start - self._series.span()[0]
             for mode in find_modes(stretch.speed, self._design.unit.pmu.rate):
-                if not self._design.unit.reads_phasors:
-                    # That filter leans on its model, so its speed rings with the filter's poles as well as the rotor's.
-                    mode = mode._replace(damping=None, spread=None)
                 mode = mode._replace(start=mode.start + offset, end=mode.end + offset)
                 if not any(  # stretches overlap
                     abs(mode.start - other.start) < 1 and abs(mode.frequency_hz - other.frequency_hz) < 0.03
@@ -112,7 +109,7 @@ class Report:
         if self._stretches.passed_over:
             scope += f" Only the {KEPT} most disturbed stretches, of up to {LENGTH_S} s each, were searched."
         if not self._design.unit.reads_phasors:
-            scope += " The infinite-bus filter's own dynamics colour its speed, so no damping is given for it."
+            scope += " The infinite-bus filter leans on its model, so these figures do too."
         return (_table(header, rows) if rows else _paragraphs(["None found."])) + _paragraphs([scope], "aside")
 
     def _plots(self) -> str:
