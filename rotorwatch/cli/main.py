@@ -9,6 +9,7 @@ import typer
 
 from rotorwatch.cli import batch, check, demo, design, live, logs, watch
 from rotorwatch.cli.common import note
+from rotorwatch.cli.import_units import import_units
 from rotorwatch.errors import RotorwatchError
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -24,6 +25,7 @@ for command in (
     watch.watch,
 ):
     app.command()(command)
+app.command("import")(import_units)
 
 
 @app.callback(invoke_without_command=True)

@@ -1,0 +1,1 @@
+"""PSS/E dynamics and load-flow files, and the unit files that they describe."""
