@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from benchmarks.recordings import read_frames, replay
 from rotorwatch import Estimate, InputError
-from rotorwatch.replay import csv_table, log
+from rotorwatch.replay import log
+from rotorwatch.replay.readers import csv_table
 from rotorwatch.replay.trace import Trace
 from tests.conftest import KUNDUR, UNITS
 

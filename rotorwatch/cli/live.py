@@ -12,6 +12,7 @@ import typer
 
 from rotorwatch.cli.broker_options import CaFile, CertFile, KeyFile, PasswordFile, Username, make_broker
 from rotorwatch.cli.common import BrokerUrl, Delay, Loss, Seed, Wait, make_link, note, run_async, tally
+from rotorwatch.cli.log_options import LogSettings, Pmu, make_mapping
 from rotorwatch.devices.unit import is_valid_name
 from rotorwatch.errors import InputError
 
@@ -89,6 +90,8 @@ def publish(
         Literal["auto", "log", "now"],
         typer.Option(help="Keep the log's stamps, or move them to now. auto moves them for a wall-clock service."),
     ] = "auto",
+    pmu: Pmu = None,
+    log_settings: LogSettings = None,
     username: Username = None,
     password_file: PasswordFile = None,
     ca_file: CaFile = None,
@@ -104,8 +107,10 @@ def publish(
     if not is_valid_name(unit):
         raise InputError("--unit must be the unit's name: 1 to 100 printable characters")
     address = make_broker(broker, username, password_file, ca_file, cert_file, key_file)
-    link, log = make_link(loss, delay, seed), Log(log_file, None)
+    link, log = make_link(loss, delay, seed), Log(log_file, None, make_mapping(pmu, log_settings))
     packets = in_arrival_order(through_link(log, link))
     packets = chain([next(packets)], packets)  # a bad log is reported before the broker is needed
+    for text in log.notes:
+        note(f"note: {text}")
     sent = run_async(publisher.publish(packets, unit, address, speed, stamps, note))
-    print(f"packets: {tally({'sent': sent, 'lost': link.lost, 'without_a_time': log.rows - sent - link.lost})}")
+    print(f"packets: {tally({'sent': sent, 'lost': link.lost, 'without_a_time': log.rows - sent - link.lost} | log.skipped)}")

@@ -2,58 +2,58 @@
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from rotorwatch.devices.frames import PHASOR_KEYS, TIME, Frame, frame_table
+from rotorwatch.devices.frames import Frame
 from rotorwatch.devices.link import LossyLink
 from rotorwatch.devices.log_mapping import LogMapping
-from rotorwatch.devices.quantities import Array
 from rotorwatch.devices.unit import Unit
 from rotorwatch.errors import InputError
 from rotorwatch.files import PathLike
-from rotorwatch.replay.csv_table import CsvTable
+from rotorwatch.replay.readers.formats import read_packets
+from rotorwatch.replay.readers.source import Packets, Source
 from rotorwatch.replay.recordings import find_recording
 
+__all__ = ["Log", "Packets", "in_arrival_order", "through_link"]
+
 SORT_WINDOW = 100_000
-
-
-class Packets(NamedTuple):
-    """`arrival` is NaN for a frame that is delivered at its own stamp."""
-
-    frames: Array
-    arrival: Array
-
-    @property
-    def delivery(self) -> Array:
-        return np.where(np.isnan(self.arrival), self.frames[:, TIME], self.arrival)
+MAX_STRAY_ROWS = 100
 
 
 class Log:
-    """A plain-form log, or the folder of a recording. `phasors` says which measurements it needs; None takes either."""
+    """A log of any format, or the folder of a recording. The counts and notes are complete once it is read.
 
-    def __init__(self, path: PathLike, unit: Unit | None, mapping: LogMapping | None = None) -> None:
-        phasors = unit.reads_phasors if unit else None
+    The unit gives ratings, the measurements needed and `unit.log`; keys set in `mapping` take precedence.
+    """
+
+    def __init__(
+        self, path: PathLike, unit: Unit | None, mapping: LogMapping | None = None, *, times_only: bool = False
+    ) -> None:
+        self.path, self.rows, self.fraction_read = path, 0, 0.0
         self.notes: list[str] = []
         self.skipped: dict[str, int] = {}
-        self.path, self.rows, self.fraction_read = path, 0, 0.0
-        self.recording, files = find_recording(Path(path))
-        required = ("time", *{True: PHASOR_KEYS, False: ("p_pu",), None: ()}[phasors])
-        optional = [key for key in (*Frame._fields, "arrival") if key not in required]
-        self._tables = [CsvTable(file, required, optional) for file in files]
+        self.channels: list[str] = []
+        self.recording, self._files = find_recording(Path(path))
+        # A recording is in the plain form, whatever the unit's exports look like.
+        settings = unit.log if unit and not self.recording else LogMapping()
+        self._unit, self._mapping, self._times_only = unit, settings.overridden_by(mapping), times_only
 
     def __iter__(self) -> Iterator[Packets]:
-        for done, table in enumerate(self._tables):
-            for columns in table:
-                if "p_pu" not in columns and (missing := [key for key in PHASOR_KEYS if key not in columns]):
-                    raise InputError(f"{self.path}: no column named {', '.join(missing)}, and none named p_pu")
-                arrival = columns.pop("arrival", np.full(len(columns["time"]), np.nan))
-                self.rows += len(arrival)
-                self.fraction_read = (done + table.fraction_read) / len(self._tables)
-                yield Packets(frame_table(**columns), arrival)
+        self.rows, self.skipped = 0, {}
+        for done, file in enumerate(self._files):
+            source = Source(file, self._unit, self._mapping)
+            source.notes, source.times_only = self.notes, self._times_only
+            try:
+                for packets in read_packets(source):
+                    self.rows += len(packets.arrival)
+                    self.fraction_read = (done + source.fraction_read) / len(self._files)
+                    yield packets
+            finally:
+                self.channels = source.channels
+                self.skipped |= {name: self.skipped.get(name, 0) + n for name, n in source.skipped.items() if n}
         if not self.rows:
-            raise InputError(f"{self.path}: has a header but no rows")
+            raise InputError(f"{self.path}: has a header but no rows" + "".join(f"; {note}" for note in self.notes))
 
 
 def through_link(chunks: Iterable[Packets], link: LossyLink) -> Iterator[Packets]:
@@ -62,15 +62,22 @@ def through_link(chunks: Iterable[Packets], link: LossyLink) -> Iterator[Packets
 
 
 def in_arrival_order(chunks: Iterable[Packets]) -> Iterator[Packets]:
-    """Sort, in bounded memory: a row that is more than SORT_WINDOW rows out of place stays out of order."""
+    """Sort, in bounded memory. A few rows more than SORT_WINDOW out of place stay so; more of them are an error."""
     waiting = Packets(np.zeros((0, len(Frame._fields))), np.zeros(0))
+    released, stray = -np.inf, 0
     for chunk in chunks:
+        if (stray := stray + int((chunk.delivery < released).sum())) > MAX_STRAY_ROWS:
+            raise InputError(
+                f"the log's rows are newest first or out of order by more than {SORT_WINDOW} rows, "
+                "which is too far to sort while reading; sort it by time, oldest first"
+            )
         waiting = Packets(*map(np.concatenate, zip(waiting, chunk, strict=True)))
         delivery = np.nan_to_num(waiting.delivery, nan=-np.inf)
         if (delivery[1:] < delivery[:-1]).any():
             order = np.argsort(delivery, kind="stable")
-            waiting = Packets(waiting.frames[order], waiting.arrival[order])
+            waiting, delivery = Packets(waiting.frames[order], waiting.arrival[order]), delivery[order]
         if len(delivery) > SORT_WINDOW:
+            released = max(released, delivery[-SORT_WINDOW - 1])
             yield Packets(*(part[:-SORT_WINDOW] for part in waiting))
             waiting = Packets(*(part[-SORT_WINDOW:] for part in waiting))
     yield waiting

@@ -8,7 +8,7 @@ from rotorwatch.devices.frames import QUANTITIES, Rows
 from rotorwatch.devices.quantities import Array, wrap_degrees
 from rotorwatch.errors import InputError
 from rotorwatch.files import PathLike
-from rotorwatch.replay.csv_table import CsvTable
+from rotorwatch.replay.readers.named_columns import named_columns
 
 SETTLING_S = 2.0
 
@@ -16,7 +16,7 @@ Truth = dict[str, Array]
 
 
 def load_truth(path: PathLike) -> Truth:
-    chunks = list(CsvTable(path, ["time"], QUANTITIES))
+    chunks = list(named_columns(path, ["time"], QUANTITIES))
     if not chunks or len(chunks[0]) == 1 or not len(chunks[0]["time"]):
         raise InputError(f"{path}: needs rows with time and at least one of {', '.join(QUANTITIES)}")
     columns = {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}

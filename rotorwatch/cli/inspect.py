@@ -1,0 +1,41 @@
+"""`rotorwatch inspect`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rotorwatch.cli.log_options import LogSettings, Pmu, make_mapping
+from rotorwatch.errors import InputError
+
+
+def inspect(
+    log_file: Annotated[Path, typer.Argument(metavar="LOG")],
+    unit_file: Annotated[
+        Path | None, typer.Option(metavar="UNIT.toml", help="Use its ratings and [log] table, and check the data.")
+    ] = None,
+    pmu: Pmu = None,
+    log_settings: LogSettings = None,
+) -> None:
+    """Show a log's channels, rate, span and gaps, and the loss and delay to design for."""
+    from rotorwatch.devices.plausibility import contradictions
+    from rotorwatch.devices.unit import load_unit
+    from rotorwatch.replay.log import Log
+    from rotorwatch.replay.survey import Survey
+
+    unit, mapping = load_unit(unit_file) if unit_file else None, make_mapping(pmu, log_settings)
+    log, remarks = Log(log_file, unit, mapping), []
+    try:
+        try:
+            survey = Survey(log)
+            if unit and len(survey.sample):
+                remarks = [f"warning: {text}" for text in contradictions(unit, survey.sample)]
+        except InputError as error:
+            # The timing can be shown while the PMU or a unit is still open.
+            remarks, log = [f"Before a replay: {error}"], Log(log_file, unit, mapping, times_only=True)
+            survey = Survey(log, measured=False)
+    finally:
+        if log.channels:
+            print("Channels:", *log.channels, sep="\n  ")
+    skipped = [f"Skipped: {count} {name}" for name, count in log.skipped.items()]
+    print(*survey.lines(), *skipped, *(f"note: {note}" for note in log.notes), *remarks, sep="\n")

@@ -1,0 +1,1 @@
+"""From the files that logs come in to tables of frames."""

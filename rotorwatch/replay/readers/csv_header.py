@@ -1,0 +1,97 @@
+"""Where the header of a text table ends, and what separates its cells."""
+
+import csv
+import re
+from contextlib import suppress
+from typing import NamedTuple
+
+from rotorwatch.devices.frames import QUANTITIES, Frame
+from rotorwatch.replay.readers.names import is_unit, plain_name
+
+MAX_HEAD_LINES = 100
+SEPARATORS = ",;\t| "
+
+NUMBER = re.compile(r"[-+−]?(\d+([.,]\d*)?|[.,]\d+)(e[-+]?\d+)?|[-+]?(nan|inf)", re.IGNORECASE)
+_STAMP = re.compile(r"(\d{1,4}[-/.]\w{1,9}[-/.]\d{1,4}|[\w ,./-]{0,24}\d:\d\d[\w :.,+-]{0,30})")
+_PLAIN = {*Frame._fields, *QUANTITIES} - {"time"}
+
+
+class Head(NamedTuple):
+    """`length` is the number of lines before the data."""
+
+    separator: str
+    header: list[list[str]]
+    length: int
+    width: int
+    sample: list[list[str]]
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    with suppress(csv.Error):
+        row = next(csv.reader([line.lstrip("\ufeff").strip(" \n")], delimiter=separator, skipinitialspace=True), [])
+        return [cell.strip() for cell in row]
+    return []
+
+
+def _values(row: list[str]) -> int:
+    return sum(len(cell) < 60 and bool(NUMBER.fullmatch(cell) or _STAMP.fullmatch(cell)) for cell in row)
+
+
+def _filled(row: list[str]) -> int:
+    return sum(map(bool, row))
+
+
+def _plain(lines: list[str], separator: str) -> Head | None:
+    for at, line in enumerate(lines[:MAX_HEAD_LINES]):
+        row = _cells(line.lstrip("\ufeff# "), separator) if "time" in line.lower() else []
+        names = set(map(plain_name, row))
+        if "time" in names and names & _PLAIN:
+            header, below = [row], [_cells(text, separator) for text in lines[at + 1 :]]
+            if below and _filled(below[0]) > 1 and all(is_unit(cell) for cell in below[0][1:] if cell):
+                header.append(below.pop(0))
+            return Head(separator, header, at + len(header), len(row), below)
+    return None
+
+
+def _by_shape(lines: list[str], separator: str) -> Head | None:
+    rows = [_cells(line, separator) for line in lines]
+    counts = [_values(row) for row in rows]
+    data = [i for i, row in enumerate(rows) if counts[i] >= 2 and 2 * counts[i] >= _filled(row)]
+    if not data:
+        return None
+    width = sorted(len(rows[i]) for i in data)[len(data) // 2]
+    used = sorted(_filled(rows[i]) for i in data)[len(data) // 2]
+    full = [i for i in data if 2 * _filled(rows[i]) > used]
+    start = next((i for i in full if abs(len(rows[i]) - width) <= 1), data[0])
+    header: list[list[str]] = []
+    for at in reversed(range(start)):
+        row = _cells(lines[at].lstrip("\ufeff# "), separator)
+        if not header and _values(row[:1]) and not is_unit(row[-1]) and 2 * _filled(row) <= used + 2:
+            start = at  # a first row whose measurements are missing
+        elif not _filled(row):
+            continue
+        elif 2 * _filled(row) > used and (separator != " " or len(row) == width):
+            header.insert(0, row)
+        else:
+            columns = [cells for cells in zip(*header, strict=False) if any(cells)]
+            if len(set(columns)) == len(columns) or _filled(row) < 2:
+                break
+            for i in range(1, len(row)):  # merged cells, which tell columns of one name apart
+                row[i] = row[i] or row[i - 1]
+            header.insert(0, row + row[-1:] * (width - len(row)))
+    if start > MAX_HEAD_LINES:
+        return None
+    return Head(separator, header, start, max(map(len, header), default=width), rows[start:])
+
+
+def find_head(lines: list[str]) -> Head | None:
+    for separator in SEPARATORS:
+        if head := _plain(lines, separator):
+            return head
+
+    def merit(head: Head) -> tuple[bool, float]:
+        rows = head.sample[:20]
+        return bool(head.header), sum(map(_values, rows)) ** 2 / max(1, sum(map(_filled, rows)))
+
+    heads = [head for separator in SEPARATORS[:-1] if (head := _by_shape(lines, separator))]
+    return max(heads, key=merit) if heads else _by_shape(lines, " ")
