@@ -167,7 +167,7 @@ def test_a_long_log_that_is_newest_first_is_refused(tmp_path, monkeypatch):
 
 
 def test_a_gzip_bomb_is_refused(tmp_path):
-    (tmp_path / "log.gz").write_bytes(gzip.compress(b"time,p_pu\n" + (b"0,1." + b"0" * 200 + b"\n") * 200_000))
+    (tmp_path / "log.gz").write_bytes(gzip.compress(b"time,p_pu\n" + (b"0,1." + b"0" * 2000 + b"\n") * 40_000))
     with pytest.raises(InputError, match="times its size"):
         read(tmp_path / "log.gz", unit=None)
 

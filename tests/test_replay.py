@@ -57,6 +57,7 @@ RESAVED = {
     "decimal commas": TEXT.replace(",", ";").replace(".", ","),
     "title and capitals": ("Centrale d'Évian\n\n" + TEXT.upper()).encode("cp1252"),
     "quotes and spaces": "\n".join(", ".join(f'"{cell}"' for cell in line.split(",")) for line in LINES),
+    "a row of units": TEXT.replace("\n", "\n,,,,,Hz\n", 1),
     "empty rows": TEXT.replace("\n", "\n,,,,,\n\n"),
     "trailing separators": TEXT.replace("\n", ",\n"),
     "newest first": "\n".join([LINES[0], *LINES[:0:-1]]),

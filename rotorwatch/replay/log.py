@@ -66,18 +66,19 @@ def in_arrival_order(chunks: Iterable[Packets]) -> Iterator[Packets]:
     waiting = Packets(np.zeros((0, len(Frame._fields))), np.zeros(0))
     released, stray = -np.inf, 0
     for chunk in chunks:
-        if (stray := stray + int((chunk.delivery < released).sum())) > MAX_STRAY_ROWS:
+        stray += int((chunk.delivery < released).sum())
+        if stray > MAX_STRAY_ROWS:
             raise InputError(
                 f"the log's rows are newest first or out of order by more than {SORT_WINDOW} rows, "
                 "which is too far to sort while reading; sort it by time, oldest first"
             )
         waiting = Packets(*map(np.concatenate, zip(waiting, chunk, strict=True)))
-        delivery = np.nan_to_num(waiting.delivery, nan=-np.inf)
+        delivery = np.fmax(waiting.delivery, -np.inf)  # rows without a time go first
         if (delivery[1:] < delivery[:-1]).any():
             order = np.argsort(delivery, kind="stable")
             waiting, delivery = Packets(waiting.frames[order], waiting.arrival[order]), delivery[order]
         if len(delivery) > SORT_WINDOW:
-            released = max(released, delivery[-SORT_WINDOW - 1])
+            released = max(released, float(delivery[-SORT_WINDOW - 1]))
             yield Packets(*(part[:-SORT_WINDOW] for part in waiting))
             waiting = Packets(*(part[-SORT_WINDOW:] for part in waiting))
     yield waiting

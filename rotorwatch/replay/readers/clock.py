@@ -11,6 +11,7 @@ from rotorwatch.devices.plausibility import reporting_rate
 from rotorwatch.devices.quantities import Array
 from rotorwatch.replay.readers.dates import Dates
 from rotorwatch.replay.readers.layout import Layout
+from rotorwatch.replay.readers.names import Column
 from rotorwatch.replay.readers.source import Source, ask
 
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "excel": 1 / 86400}
@@ -23,7 +24,9 @@ class Clock:
 
     def __init__(self, source: Source, layout: Layout, plain: bool) -> None:
         self._source, self._plain = source, plain
-        self._columns = {key: layout[key][0] for key in ("time", "date", "fraction", "arrival") if key in layout}
+        self._columns: dict[str, Column] = {
+            key: layout[key][0] for key in layout if key in ("time", "date", "fraction", "arrival")
+        }
         self._dates = {key: Dates(source, f"column {column}") for key, column in self._columns.items()}
         self._unit = ""
         self._base: float | None = source.mapping.time_base
@@ -38,10 +41,19 @@ class Clock:
                 day = pc.replace_substring_regex(values["date"].cast(pa.string()), r"[ T]00:00(:00(\.0+)?)?$", "")
                 time = pc.binary_join_element_wise(day, time, " ")
         time = self._seconds("time", time, "fraction" in values)
+        if "date" in values and isinstance(values["time"], np.ndarray) and not self._plain:
+            self._require_one_day(values["date"], time)
         if "fraction" in values:
             time = self._with_fraction(time, values["fraction"])
         arrival = self._seconds("arrival", values["arrival"]) if "arrival" in values else np.full(len(time), np.nan)
         return time, arrival
+
+    def _require_one_day(self, dates: Any, time: Array) -> None:
+        """Seconds of the day start again at midnight, and sorting them would put the later day first."""
+        if len(dates.drop_null().unique()) > 1 and (np.abs(np.diff(time)) > 43200).any():
+            raise self._source.error(
+                f"column {self._columns['time']} starts again with each date; export it as a time of day, 14:05:09.033"
+            )
 
     def _seconds(self, key: str, values: Any, whole: bool = False) -> Array:
         if not isinstance(values, np.ndarray):

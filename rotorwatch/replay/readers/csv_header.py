@@ -47,7 +47,7 @@ def _plain(lines: list[str], separator: str) -> Head | None:
         names = set(map(plain_name, row))
         if "time" in names and names & _PLAIN:
             header, below = [row], [_cells(text, separator) for text in lines[at + 1 :]]
-            if below and _filled(below[0]) > 1 and all(is_unit(cell) for cell in below[0][1:] if cell):
+            if below and any(map(is_unit, below[0])) and not _values(below[0]):
                 header.append(below.pop(0))
             return Head(separator, header, at + len(header), len(row), below)
     return None

@@ -46,7 +46,8 @@ class CsvTable:
 
     def __init__(self, source: Source, text: IO[str]) -> None:
         self._source, self._text = source, text
-        lines, size = [], 0
+        lines: list[str] = []
+        size = 0
         while len(lines) < MAX_HEAD_LINES + 30 and size < MAX_HEAD_CHARACTERS and (line := self._line()):
             lines.append(line)
             size += len(line)
@@ -71,8 +72,9 @@ class CsvTable:
     def read(self, numbers: list[int], texts: list[int]) -> Iterator[dict[int, Any]]:
         while block := self._pending + self._take(self._text.read, BLOCK_CHARACTERS):
             block, self._pending = (block + self._line()).rstrip("\x1a\0"), ""
-            yield self._parse_quickly(block, numbers, texts) or self._parse_carefully(block, numbers, texts)
-            self._line_number += block.count("\n")
+            data = block.encode(errors="replace")
+            yield self._parse_quickly(data, numbers, texts) or self._parse_carefully(block, numbers, texts)
+            self._line_number += int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
 
     def _take(self, read: Any, size: int) -> str:
         try:
@@ -86,25 +88,27 @@ class CsvTable:
             raise self._source.error("a line is longer than 1 MB; check that this is a CSV file")
         return line
 
-    def _parse_quickly(self, block: str, numbers: list[int], texts: list[int]) -> dict[int, Any] | None:
-        if self._decimal_mark is None:
+    def _parse_quickly(self, data: bytes, numbers: list[int], texts: list[int]) -> dict[int, Any] | None:
+        if self._decimal_mark is None and numbers:
             return None
+        if not numbers and any(row[0] and f"\n{row[0]}".encode() in data for row in self.header):
+            return None  # no failing number would give a repeated header away
         types = {str(i): pa.float64() for i in numbers} | {str(i): pa.string() for i in texts}
         try:
             table = pyarrow.csv.read_csv(
-                pa.py_buffer(block.encode(errors="replace")),
+                pa.py_buffer(data),
                 pyarrow.csv.ReadOptions(column_names=[str(i) for i in range(self.width)]),
                 pyarrow.csv.ParseOptions(delimiter=self._separator),
                 pyarrow.csv.ConvertOptions(
                     include_columns=list(types),
                     column_types=types,
-                    decimal_point=self._decimal_mark,
+                    decimal_point=self._decimal_mark or ".",
                     strings_can_be_null=True,
                 ),
             )
         except pa.ArrowInvalid:
             return None
-        if all(column.null_count for column in table.columns) or not numbers:
+        if all(column.null_count for column in table.columns):
             return None  # rows that are wholly empty have to be told from rows without a time
         return {i: table[str(i)].to_numpy() for i in numbers} | {i: table[str(i)].combine_chunks() for i in texts}
 

@@ -22,8 +22,8 @@ _PATTERN = (
 def _each(texts: Any, convert: Any) -> Array:
     """For texts that have few distinct values."""
     coded = pc.dictionary_encode(texts)
-    values: Array = np.array([convert(text) for text in coded.dictionary.to_pylist()], float)
-    return values[np.asarray(coded.indices, int)]
+    values = np.array([convert(text) for text in coded.dictionary.to_pylist()], float)
+    return np.asarray(values[np.asarray(coded.indices, int)])
 
 
 def _field(text: str) -> float:
@@ -130,7 +130,7 @@ class Dates:
         return year + np.where(year < 70, 2000, np.where(year < 100, 1900, 0)), fields["m"], fields["d"]
 
     def _steps(self, micro: Any) -> Array:
-        steps = np.diff(micro, prepend=self._last if len(self._last) else micro[:1]) / 1e6
+        steps: Array = np.diff(micro, prepend=self._last if len(self._last) else micro[:1]) / 1e6
         self._last = micro[-1:]
         return steps
 

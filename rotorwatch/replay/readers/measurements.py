@@ -74,8 +74,11 @@ class Measurements:
             source.note("the current is worked out from P and Q, as the totals of three phases")
         if keys := [key for key in ("v_ang", "i_ang") if key in layout]:
             frequency = values.get("frequency", [time * np.nan])[0]
-            columns = [column for key in keys for column in layout[key]]
-            scales["angle"] = units.angle_scale(source, columns, [values[key][0] for key in keys], time, frequency)
+            angles = [values[key][0] for key in keys]
+            for key in keys:
+                # An angle without a unit is taken to be in that of the other.
+                columns = layout[key] if layout[key][0].unit else [column for each in keys for column in layout[each]]
+                scales[key] = units.angle_scale(source, columns, angles, time, frequency)
         self._scales = scales
 
     def _phasor(self, values: dict[str, list[Array]], kind: str) -> tuple[Array, Array]:
@@ -85,7 +88,7 @@ class Measurements:
                 f"column {columns[0]} stands in for the positive sequence, as if the phases were balanced"
             )
         if key.endswith("mag"):
-            sizes, degrees = np.array(values[key]), np.array(values[f"{kind}_ang"]) * self._scales["angle"]
+            sizes, degrees = np.array(values[key]), np.array(values[f"{kind}_ang"]) * self._scales[f"{kind}_ang"]
             if len(sizes) == 1:
                 return sizes[0] * scale, degrees[0]
             phasors = np.where(sizes < 0, np.nan, sizes) * np.exp(1j * np.radians(degrees))

@@ -51,7 +51,7 @@ _PHASES = {
 _OTHERS = {
     "ignored": r"df ?dt|d ?freq|rocof|freq(?:uency)? (?:dev\w*|error|rate)|(?:delta|d) f\w*|power factor|"
     r"field current|apparent power|time (?:quality|zone|base|error)",
-    "efd": "efd|vfd?|field voltage|excitation voltage",
+    "efd": "efd|vfd?|(?:field|excitation) ?volt(?:s|age)",
     "tm": "tm",
     "frequency": "frequency|freq|f",
     "q": "reactive ?power|q(?:out|gen|[egt])?|(?=mvar)",
@@ -145,7 +145,7 @@ def interpret(position: int, name: str) -> Column:
     labels = [groups.get(group) for group in ("phase", "before", "after", "end")]
     if kind == "i" and part != "ang" and labels[2] == "a" and not unit:
         labels[2], unit = None, "A"
-    phase = next((found for label in labels if (found := _which(_PHASES, (label or "").strip()))), "")
+    phase = next((known for label in labels if (known := _which(_PHASES, (label or "").strip()))), "")
     if groups.get("part") == "a" and unit in ("V", "kV", "A", "kA", "pu"):
         part, phase = "mag", phase or "A"
     elif groups.get("part") == "a" and kind == "i" and re.search(r"[(\[]a[)\]]", name.lower()):
