@@ -113,6 +113,5 @@ def publish(
     for text in log.notes:
         note(f"note: {text}")
     sent = run_async(publisher.publish(packets, unit, address, speed, stamps, note))
-    print(
-        f"packets: {tally({'sent': sent, 'lost': link.lost, 'without_a_time': log.rows - sent - link.lost} | log.skipped)}"
-    )
+    counts = {"sent": sent, "lost": link.lost, "without_a_time": log.rows - sent - link.lost}
+    print(f"packets: {tally(counts | log.skipped)}")
