@@ -19,7 +19,10 @@ from benchmarks.recordings import SIMULATED, read_frames
 from benchmarks.tables import table
 
 RATE, CHUNK = 60, 216_000
-READ = "import sys, time, pandas; t = time.monotonic(); pandas.read_csv(sys.argv[1]); print(time.monotonic() - t)"
+READ = (
+    "import sys, time, pandas; wall, cpu = time.monotonic(), time.process_time(); pandas.read_csv(sys.argv[1]); "
+    "print(time.monotonic() - wall, time.process_time() - cpu)"
+)
 # A child's peak memory starts from its parent's, so a small process stands between us and the one that is measured.
 MEASURE = (
     "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
@@ -76,11 +79,11 @@ def main(hours: float) -> None:
         for span in (0.001, hours / 10, hours):
             count = write_log(log, span)
             os.sync()
-            reading = float(measure("-c", READ, log)[3])
+            reading, reading_cpu = map(float, measure("-c", READ, log)[3].split())
             wall, cpu, peak, output = measure(*command)
             assert f"{count} accepted" in output, output
-            rows.append((span, count, log.stat().st_size / 1e6, reading, wall, cpu, wall / reading, peak))
-    header = ("Hours", "Rows", "Log (MB)", "read_csv (s)", "replay (s)", "its CPU (s)", "Ratio", "Peak (MB)")
+            rows.append((span, count, log.stat().st_size / 1e6, reading, reading_cpu, wall, cpu, wall / reading, peak))
+    header = ("Hours", "Rows", "Log (MB)", "read_csv (s)", "CPU (s)", "replay (s)", "CPU (s)", "Ratio", "Peak (MB)")
     table(header, rows)
     print("read_csv is the call alone; replay is the whole command. The first row shows what starting it costs.")
 

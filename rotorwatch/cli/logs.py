@@ -1,5 +1,7 @@
 """`rotorwatch replay` and `rotorwatch make-log`."""
 
+import atexit
+import gc
 from pathlib import Path
 from typing import Annotated
 
@@ -27,6 +29,10 @@ def replay(
     plot: Annotated[Path | None, typer.Option(metavar="PICTURE", help="Draw the estimates: png, svg or pdf.")] = None,
 ) -> None:
     """Run a recorded log through a design."""
+    # numba and pandas load a great many lasting objects, which the collector would walk again and again, and at exit.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+
     from rich.console import Console
     from rich.progress import Progress
 

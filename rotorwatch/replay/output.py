@@ -1,6 +1,7 @@
 """Estimates and other columns as CSV or Parquet."""
 
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any, Protocol
@@ -8,6 +9,7 @@ from typing import IO, Any, Protocol
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
+from numpy.typing import NDArray
 
 from rotorwatch.devices.frames import ESTIMATE_ROW, QUANTITIES, STATUSES, Estimate, Rows
 from rotorwatch.devices.quantities import Array
@@ -26,14 +28,28 @@ def _append(file: IO[bytes], table: Any) -> None:
     pyarrow.csv.write_csv(table, file, pyarrow.csv.WriteOptions(include_header=False, quoting_style="none"))
 
 
+# Arrays are made from buffers, because pa.array imports pandas and is slow to look for NaN.
+def _bits(flags: NDArray[np.bool_]) -> Any:
+    return pa.py_buffer(np.packbits(flags, bitorder="little"))
+
+
 def _numbers(values: Array) -> Any:
-    return pa.array(np.ascontiguousarray(values), from_pandas=True)  # NaN becomes an empty cell
+    """NaN becomes null, and so an empty cell."""
+    values = np.ascontiguousarray(values, float)
+    return pa.Array.from_buffers(pa.float64(), len(values), [_bits(~np.isnan(values)), pa.py_buffer(values)])
+
+
+_STATUS_ENDS = np.cumsum([0, *map(len, STATUSES)], dtype=np.int32)
+_STATUSES = pa.StringArray.from_buffers(
+    len(STATUSES), pa.py_buffer(_STATUS_ENDS), pa.py_buffer("".join(STATUSES).encode())
+)
 
 
 def arrow_table(rows: Rows) -> Any:
     columns = {name: _numbers(rows[name]) for name in ("time", *QUANTITIES)}
-    columns["status"] = pa.DictionaryArray.from_arrays(rows["status"].astype(np.int8), pa.array(STATUSES))
-    columns["in_region"] = np.ascontiguousarray(rows["in_region"])
+    codes = pa.Array.from_buffers(pa.int8(), len(rows), [None, pa.py_buffer(rows["status"].astype(np.int8))])
+    columns["status"] = pa.DictionaryArray.from_arrays(codes, _STATUSES)
+    columns["in_region"] = pa.Array.from_buffers(pa.bool_(), len(rows), [None, _bits(rows["in_region"])])
     return pa.table({name: columns[name] for name in Estimate._fields})
 
 
@@ -49,11 +65,18 @@ def _parquet(file: IO[bytes]) -> Iterator[Sink]:
 
     waiting = [arrow_table(np.zeros(0, ESTIMATE_ROW))]
     # Noisy numbers neither repeat nor compress, and trying costs more than the filter does.
-    options = {"use_dictionary": ["status"], "write_statistics": ["time"], "compression": "none"}
-    with ParquetWriter(file, waiting[0].schema, store_schema=False, **options) as writer:
+    options: dict[str, Any] = {"use_dictionary": ["status"], "write_statistics": ["time"], "compression": "none"}
+    options["write_batch_size"] = 16384
+    with (
+        ParquetWriter(file, waiting[0].schema, store_schema=False, **options) as writer,
+        ThreadPoolExecutor(1) as thread,
+    ):
+        written = thread.submit(lambda: None)
 
         def flush() -> None:
-            writer.write_table(pa.concat_tables(waiting))
+            nonlocal written
+            written.result()  # one group at a time, so that a slow disk does not fill the memory
+            written = thread.submit(writer.write_table, pa.concat_tables(waiting))
             waiting.clear()
 
         def write(rows: Rows) -> None:
@@ -63,6 +86,7 @@ def _parquet(file: IO[bytes]) -> Iterator[Sink]:
 
         yield write
         flush()
+        written.result()
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """A log through the engine."""
 
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -16,6 +17,20 @@ FRAMES_TO_JUDGE = 20_000
 FRAMES_PER_FEED = 8192
 # Gaps are filled with rows, so few frames at a time go in where the stamps are far apart.
 ROWS_PER_FEED = 200_000
+
+
+def _read_ahead(chunks: Iterator[Packets]) -> Iterator[Packets]:
+    """Parsing releases the GIL, so the next chunk is read while this one is filtered."""
+    with ThreadPoolExecutor(1) as reader:
+        coming = reader.submit(lambda: next(chunks, None))
+        while (chunk := coming.result()) is not None:
+            coming = reader.submit(lambda: next(chunks, None))
+            yield chunk
+
+
+def _joined(first: Rows, second: Rows) -> Rows:
+    """As bytes, because NumPy copies records one field at a time."""
+    return np.concatenate([first.view(np.uint8), second.view(np.uint8)]).view(ESTIMATE_ROW) if len(first) else second
 
 
 class Playback:
@@ -74,7 +89,7 @@ class Playback:
         return map(self._counted, self._as_recorded(self._recording) if self._recording else self._as_logged())
 
     def _as_recorded(self, recording: Recording) -> Iterator[Rows]:
-        for packets in through_link(self._watched(), self._link):
+        for packets in self._carried():
             for part in self._portions(packets):
                 yield self._engine.feed(packets.frames[part], packets.arrival[part], trusted=recording.clock == "wall")
         if recording.clock == "wall" and recording.ended:
@@ -84,9 +99,9 @@ class Playback:
     def _as_logged(self) -> Iterator[Rows]:
         # Rows past the newest frame are kept back: at the end of the log they would be frames that never were.
         ahead = np.zeros(0, ESTIMATE_ROW)
-        for packets in in_arrival_order(through_link(self._watched(), self._link)):
+        for packets in _read_ahead(in_arrival_order(self._carried())):
             for part in self._portions(packets):
-                ahead = np.concatenate([ahead, self._engine.feed(packets.frames[part], packets.arrival[part])])
+                ahead = _joined(ahead, self._engine.feed(packets.frames[part], packets.arrival[part]))
                 past = np.flatnonzero(ahead["time"] <= self._engine.newest_time() + self._half_frame)
                 split = max(past[-1] + 1 if len(past) else 0, len(ahead) - ROWS_PER_FEED)
                 yield ahead[:split]
@@ -107,6 +122,9 @@ class Playback:
         work = np.cumsum(np.maximum(gaps, ROWS_PER_FEED / FRAMES_PER_FEED)) // ROWS_PER_FEED
         edges = [0, *(np.flatnonzero(np.diff(work)) + 1), len(work)]
         return map(slice, edges, edges[1:])
+
+    def _carried(self) -> Iterator[Packets]:
+        return through_link(self._watched(), self._link) if self._link.loss or self._link.delay[1] else self._watched()
 
     def _watched(self) -> Iterator[Packets]:
         for packets in self._log:
