@@ -42,7 +42,7 @@ def read_lines(path: PathLike) -> list[tuple[str, str]]:
 
 def split(place: str, line: str) -> tuple[list[str], bool]:
     """The fields before any slash, and whether there is one. Two commas in a row leave a field empty."""
-    fields, previous = [], ","
+    fields, previous = list[str](), ","
     for token in _TOKEN.findall(line):
         if token == "/":
             return fields, True

@@ -1,0 +1,57 @@
+"""Import and design every machine of the PSS/E cases that ANDES ships: python -m benchmarks.import_cases"""
+
+import functools
+import importlib.util
+from pathlib import Path
+
+from benchmarks.tables import table
+from rotorwatch import design_filter
+from rotorwatch.devices.psse.dyr import is_machine, model_of, read_dyr
+from rotorwatch.devices.psse.raw import read_raw
+from rotorwatch.devices.psse.units import Options, import_unit
+from rotorwatch.devices.unit import Pmu, Unit
+from rotorwatch.errors import RotorwatchError
+
+CASES = {
+    "kundur/kundur_full.dyr": "kundur/kundur.raw",
+    "kundur/kundur_gencls.dyr": "kundur/kundur.raw",
+    "ieee14/ieee14.dyr": "ieee14/ieee14.raw",
+    "npcc/npcc_full.dyr": "npcc/npcc.raw",
+}
+
+
+def andes_cases() -> Path | None:
+    spec = importlib.util.find_spec("andes")
+    return Path(spec.origin).parent / "cases" if spec else None
+
+
+@functools.cache
+def design_once(machine):
+    return design_filter(Unit(name="unit", machine=machine, pmu=Pmu(rate=60)).with_defaults())
+
+
+def main() -> None:
+    if not (folder := andes_cases()):
+        raise SystemExit("needs ANDES: pip install -e '.[verify]'")
+    rows, failures = [], []
+    for dyr, raw in CASES.items():
+        case, records = read_raw(folder / raw), read_dyr(folder / dyr)
+        for model in sorted(filter(is_machine, set(map(model_of, records)))):
+            chosen, notes, designed = [record for record in records if model_of(record) == model], [], 0
+            for record in chosen:
+                try:
+                    result = import_unit(record, case, Options(60, 60))
+                    notes.append(" ".join(result.notes))
+                    design_once(result.unit.machine)
+                    designed += 1
+                except RotorwatchError as error:
+                    failures.append([Path(dyr).name, f"{model} {record.text(0)}, ID {record.text(2)}", error])
+            noted = [sum(words in text for text in notes) for words in ("not its rating", "ZX is", "default region")]
+            rows.append([Path(dyr).name, model, len(chosen), len(notes), designed, *noted])
+    table(["File", "Model", "Records", "Imported", "Designed", "Base moved", "X″ ≠ ZX", "Outside region"], rows)
+    if failures:
+        table(["File", "Record", "Reason"], failures)
+
+
+if __name__ == "__main__":
+    main()
