@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from rotorwatch.cli import batch, check, demo, design, live, logs, watch
+from rotorwatch.cli import batch, check, demo, design, inspect, live, logs, watch
 from rotorwatch.cli.common import note
 from rotorwatch.cli.import_units import import_units
 from rotorwatch.errors import RotorwatchError
@@ -23,6 +23,7 @@ for command in (
     live.publish,
     check.check,
     watch.watch,
+    inspect.inspect,
 ):
     app.command()(command)
 app.command("import")(import_units)

@@ -67,5 +67,10 @@ ESTIMATE_ROW = np.dtype(
 Rows = NDArray[Any]
 
 
+def joined(*parts: Rows) -> Rows:
+    """A new table. It is copied as bytes, because NumPy copies records one field at a time."""
+    return np.concatenate([part.view(np.uint8) for part in parts]).view(ESTIMATE_ROW)
+
+
 def as_estimates(rows: Rows) -> list[Estimate]:
     return [Estimate._make((*row[:8], STATUSES[row[8]], row[9])) for row in rows.tolist()]

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from rotorwatch.devices.frames import ESTIMATE_ROW, STATUSES, TIME, Rows
+from rotorwatch.devices.frames import ESTIMATE_ROW, STATUSES, TIME, Rows, joined
 from rotorwatch.devices.link import LossyLink
 from rotorwatch.devices.plausibility import contradictions
 from rotorwatch.replay.log import Packets, in_arrival_order, through_link
@@ -26,11 +26,6 @@ def _read_ahead(chunks: Iterator[Packets]) -> Iterator[Packets]:
         while (chunk := coming.result()) is not None:
             coming = reader.submit(lambda: next(chunks, None))
             yield chunk
-
-
-def _joined(first: Rows, second: Rows) -> Rows:
-    """As bytes, because NumPy copies records one field at a time."""
-    return np.concatenate([first.view(np.uint8), second.view(np.uint8)]).view(ESTIMATE_ROW) if len(first) else second
 
 
 class Playback:
@@ -101,7 +96,8 @@ class Playback:
         ahead = np.zeros(0, ESTIMATE_ROW)
         for packets in _read_ahead(in_arrival_order(self._carried())):
             for part in self._portions(packets):
-                ahead = _joined(ahead, self._engine.feed(packets.frames[part], packets.arrival[part]))
+                rows = self._engine.feed(packets.frames[part], packets.arrival[part])
+                ahead = joined(ahead, rows) if len(ahead) else rows
                 past = np.flatnonzero(ahead["time"] <= self._engine.newest_time() + self._half_frame)
                 split = max(past[-1] + 1 if len(past) else 0, len(ahead) - ROWS_PER_FEED)
                 yield ahead[:split]

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from rotorwatch.devices.frames import ESTIMATE_ROW, STATUSES, TIME, Frame, Rows
+from rotorwatch.devices.frames import ESTIMATE_ROW, STATUSES, TIME, Frame, Rows, joined
 from rotorwatch.devices.quantities import Array
 from rotorwatch.devices.unit import MAX_WAIT_S, Unit
 from rotorwatch.errors import InputError
@@ -143,12 +143,12 @@ class Engine:
 
     def _take(self) -> Rows:
         parts, self._published = self._published, []
-        return parts[0] if len(parts) == 1 else np.concatenate([self._rows[:0], *parts])
+        return parts[0] if len(parts) == 1 else joined(self._rows[:0], *parts)
 
     def _deliver(self, owners: NDArray[np.int64], frames: Array, now: Array, trusted: bool) -> None:
         while True:
             taken, count, in_doubt = buffer.feed(self._units, self._ring, owners, frames, now, self._rows, trusted)
-            self._published.append(self._rows[:count].copy())
+            self._published.append(joined(self._rows[:count]))
             if in_doubt:
                 frame, clock = frames[taken : taken + 1].copy(), now[taken : taken + 1].copy()
                 time = frame[0, TIME] if math.isnan(clock[0]) else clock[0]
@@ -162,7 +162,7 @@ class Engine:
         count = len(self._rows)
         while count == len(self._rows):
             count = buffer.tick(units, self._ring, float(now), int(through), self._rows)
-            self._published.append(self._rows[:count].copy())
+            self._published.append(joined(self._rows[:count]))
 
     def _weigh(self, index: int, packet: _Held) -> None:
         """Hold a frame whose time is in doubt, and let the held ones through once enough of them agree."""

@@ -15,7 +15,7 @@ _SOURCES = sorted([*_PACKAGE.glob("runtime/kernels/*.py"), Path(__file__), _PACK
 _DIGEST = hashlib.sha256(b"".join(source.read_bytes() for source in _SOURCES)).hexdigest()[:12]
 
 # Without its runtime (_nrt) numba refuses to compile anything that allocates. fastmath would remove the NaN checks.
-_OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": False}
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": False, "nogil": True}
 
 
 def kernel(function: Function) -> Function:

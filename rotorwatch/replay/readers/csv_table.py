@@ -41,6 +41,11 @@ def decoded(source: Source, file: io.BufferedReader) -> IO[str]:
         raise source.error(f"the encoding {encoding!r:.40} is unknown; {ask('encoding', 'cp1252')}") from None
 
 
+def _as_array(column: Any) -> Any:
+    # to_numpy imports pandas, which takes as long as reading a million rows.
+    return column.to_numpy() if column.null_count else np.concatenate([np.from_dlpack(part) for part in column.chunks])
+
+
 class CsvTable:
     """Reads the header at once, and the rows one time."""
 
@@ -110,7 +115,7 @@ class CsvTable:
             return None
         if all(column.null_count for column in table.columns):
             return None  # rows that are wholly empty have to be told from rows without a time
-        return {i: table[str(i)].to_numpy() for i in numbers} | {i: table[str(i)].combine_chunks() for i in texts}
+        return {i: _as_array(table[str(i)]) for i in numbers} | {i: table[str(i)].combine_chunks() for i in texts}
 
     def _parse_carefully(self, block: str, numbers: list[int], texts: list[int]) -> dict[int, Any]:
         rows, words, whole_lines = [], [], block.count("\n")
