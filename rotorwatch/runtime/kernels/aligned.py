@@ -34,7 +34,7 @@ from rotorwatch.devices.quantities import Array
 from rotorwatch.devices.unit import Unit, phasor_machine, pmu_bases, transformer_of
 from rotorwatch.runtime.jit import Record, kernel
 from rotorwatch.runtime.kernels import screening
-from rotorwatch.runtime.kernels.phasors import unit_phasor
+from rotorwatch.runtime.kernels.phasors import small_turn, square, unit_phasor
 
 # Beyond these a value is a fault of the measurement or of its units, not of the machine.
 MAX_VOLTAGE, MAX_CURRENT, MAX_ANGLE_DEG = 2.5, 30.0, 1e9
@@ -45,13 +45,17 @@ BRIDGED = 3  # the drive is interpolated across up to this many missing frames
 State = tuple[float, float, float, float, float, float, float, float]
 Drive = tuple[float, float, float, float, float]
 
+# F and Γ are kept as their rows that can change, and in each row the columns of its own axis.
+_ROWS = np.array([[DELTA], [SPEED], [EQ1], [PSI_KD], [ED1], [PSI_KQ]])
+_STATE_COLUMNS = np.repeat([[DELTA, SPEED, TM], [EQ1, PSI_KD, EFD], [ED1, PSI_KQ, TM]], 2, axis=0)
+_DRIVE_COLUMNS = np.repeat([[TE, ID], [ID, SAT_Q], [IQ, SAT_D]], 2, axis=0)
+
 MODEL_FIELDS = [
-    ("F", "f8", (STATES, STATES)),
-    ("held", "f8", (STATES, DRIVES)),
-    ("gamma1", "f8", (BRIDGED + 1, STATES, DRIVES)),
-    ("C", "f8", (2, STATES)),
+    ("F", "f8", (6, 3)),
+    ("held", "f8", (6, 2)),
+    ("C", "f8", (2, 2)),
     ("L", "f8", (STATES, 2)),
-    ("steady", "f8", (STATES, DRIVES + 1)),
+    ("gamma1", "f8", (BRIDGED + 1, 6, 2)),
     ("region", "f8", (4, 2)),
     ("flux_limit", "f8"),
     ("voltage_scale", "f8"),
@@ -68,6 +72,7 @@ MODEL_FIELDS = [
     ("field_curve", "f8", (3,)),
     ("excitation", "i4"),
     ("reads_field", "?"),
+    ("steady", "f8", (STATES, DRIVES + 1)),
 ]
 # What a slot holds: the frame's V, I, E″ and Se, then the state and drive after it, with V in the rotor's frame.
 SLOT_FIELDS = [
@@ -88,10 +93,12 @@ SLOT_FIELDS = [
 def configure(model: Record, unit: Unit, gain: Array) -> None:
     machine, region = phasor_machine(unit), unit.region
     F, gamma0, gamma1, C = discretise(machine, 1 / unit.pmu.rate)
-    model["F"], model["held"], model["C"] = F, gamma0 + gamma1, C
+    model["F"], model["held"] = F[_ROWS, _STATE_COLUMNS], (gamma0 + gamma1)[_ROWS, _DRIVE_COLUMNS]
+    model["C"] = C[0, [ED1, PSI_KQ]], C[1, [EQ1, PSI_KD]]
     model["L"][list(machine.states)] = gain
     # Item n replaces the drive that was held through n missing frames by a ramp across them.
-    model["gamma1"] = [discretise(machine, (n + 1) / unit.pmu.rate).gamma1 for n in range(BRIDGED + 1)]
+    for n in range(BRIDGED + 1):
+        model["gamma1"][n] = discretise(machine, (n + 1) / unit.pmu.rate).gamma1[_ROWS, _DRIVE_COLUMNS]
     # At rest, the fluxes and Efd follow from the drive and E″q.
     (A, B, _), unknown = machine.state_space(), list(machine.states[EQ1:])
     balance, given = np.vstack([A[unknown[:-1]], C[1]])[:, unknown], np.zeros((len(unknown), DRIVES + 1))
@@ -137,7 +144,7 @@ def store(model: Record, frame: Array, slot: Record) -> None:
     )
     flux = voltage + model.stator * current
     slot.voltage, slot.current, slot.flux = voltage, current, flux
-    slot.saturation = _saturation(model.curve, math.sqrt(screening.square(flux)))
+    slot.saturation = _saturation(model.curve, math.sqrt(square(flux)))
     slot.field = frame[EFD_IN] if abs(frame[EFD_IN]) <= MAX_FIELD else math.nan
     slip = frame[FREQ] / model.nominal_hz - 1
     slot.slip = slip if abs(slip) <= MAX_START_SLIP else math.nan
@@ -187,13 +194,13 @@ def start(model: Record, slot: Record, slip: float) -> None:
 def _unforced(F: Array, x: Array) -> State:
     """F x."""
     return (
-        x[DELTA] + F[DELTA, SPEED] * x[SPEED] + F[DELTA, TM] * x[TM],
-        F[SPEED, SPEED] * x[SPEED] + F[SPEED, TM] * x[TM],
+        x[DELTA] + F[0, 1] * x[SPEED] + F[0, 2] * x[TM],
+        F[1, 1] * x[SPEED] + F[1, 2] * x[TM],
         x[TM],
-        F[EQ1, EQ1] * x[EQ1] + F[EQ1, PSI_KD] * x[PSI_KD] + F[EQ1, EFD] * x[EFD],
-        F[PSI_KD, EQ1] * x[EQ1] + F[PSI_KD, PSI_KD] * x[PSI_KD] + F[PSI_KD, EFD] * x[EFD],
-        F[ED1, ED1] * x[ED1] + F[ED1, PSI_KQ] * x[PSI_KQ],
-        F[PSI_KQ, ED1] * x[ED1] + F[PSI_KQ, PSI_KQ] * x[PSI_KQ],
+        F[2, 0] * x[EQ1] + F[2, 1] * x[PSI_KD] + F[2, 2] * x[EFD],
+        F[3, 0] * x[EQ1] + F[3, 1] * x[PSI_KD] + F[3, 2] * x[EFD],
+        F[4, 0] * x[ED1] + F[4, 1] * x[PSI_KQ],
+        F[5, 0] * x[ED1] + F[5, 1] * x[PSI_KQ],
         x[EFD],
     )
 
@@ -202,13 +209,13 @@ def _unforced(F: Array, x: Array) -> State:
 def _driven(x: State, G: Array, u: Drive) -> State:
     """x + Γ u."""
     return (
-        x[DELTA] + G[DELTA, TE] * u[TE],
-        x[SPEED] + G[SPEED, TE] * u[TE],
+        x[DELTA] + G[0, 0] * u[TE],
+        x[SPEED] + G[1, 0] * u[TE],
         x[TM],
-        x[EQ1] + G[EQ1, ID] * u[ID] + G[EQ1, SAT_Q] * u[SAT_Q],
-        x[PSI_KD] + G[PSI_KD, ID] * u[ID] + G[PSI_KD, SAT_Q] * u[SAT_Q],
-        x[ED1] + G[ED1, IQ] * u[IQ] + G[ED1, SAT_D] * u[SAT_D],
-        x[PSI_KQ] + G[PSI_KQ, IQ] * u[IQ] + G[PSI_KQ, SAT_D] * u[SAT_D],
+        x[EQ1] + G[2, 0] * u[ID] + G[2, 1] * u[SAT_Q],
+        x[PSI_KD] + G[3, 0] * u[ID] + G[3, 1] * u[SAT_Q],
+        x[ED1] + G[4, 0] * u[IQ] + G[4, 1] * u[SAT_D],
+        x[PSI_KQ] + G[5, 0] * u[IQ] + G[5, 1] * u[SAT_D],
         x[EFD],
     )
 
@@ -217,7 +224,7 @@ def _driven(x: State, G: Array, u: Drive) -> State:
 def _follow_field(model: Record, x: State, change: float) -> State:
     """Only changes of the measured Efd are taken, so that an offset in it does no harm."""
     change = 0.0 if math.isnan(change) else change
-    eq1, psi_kd = x[EQ1] + model.F[EQ1, EFD] * change / 2, x[PSI_KD] + model.F[PSI_KD, EFD] * change / 2
+    eq1, psi_kd = x[EQ1] + model.F[2, 2] * change / 2, x[PSI_KD] + model.F[3, 2] * change / 2
     return x[DELTA], x[SPEED], x[TM], eq1, psi_kd, x[ED1], x[PSI_KQ], x[EFD] + change
 
 
@@ -230,18 +237,19 @@ def step(model: Record, before: Record, slot: Record, measured: bool) -> int:
     verdict, slot.last_field = screening.NONE, before.last_field
     if measured:
         # Te needs no turn, and it is the only drive that reaches δ, so the angle is final before it is used.
-        turn = _turn(ahead[DELTA] + ramp[DELTA, TE] * (_torque(slot) - held[TE]))
+        angle = ahead[DELTA] + ramp[0, 0] * (_torque(slot) - held[TE])
+        turn = _turn(angle)
         u = _drive(slot, turn)
         x = _driven(ahead, ramp, (u[0] - held[0], u[1] - held[1], u[2] - held[2], u[3] - held[3], u[4] - held[4]))
         if model.reads_field:
             x = _follow_field(model, x, slot.field - before.last_field)
-        expected = complex(C[0, ED1] * x[ED1] + C[0, PSI_KQ] * x[PSI_KQ], C[1, EQ1] * x[EQ1] + C[1, PSI_KD] * x[PSI_KD])
+        expected = complex(C[0, 0] * x[ED1] + C[0, 1] * x[PSI_KQ], C[1, 0] * x[EQ1] + C[1, 1] * x[PSI_KD])
         slot.residual = residual = slot.flux * turn - expected - model.saliency * u[IQ]
         verdict = screening.judge(model, before, slot, turn, residual)
         if verdict == screening.NONE:
             for i in range(STATES):
                 slot.x[i] = x[i] + L[i, 0] * residual.real + L[i, 1] * residual.imag
-            _set_drive(slot, _turn(slot.x[DELTA]))
+            _set_drive(slot, turn * small_turn(angle - slot.x[DELTA]))
             slot.last_field = before.last_field if math.isnan(slot.field) else slot.field
     if not measured or verdict != screening.NONE:
         for i in range(STATES):
@@ -259,12 +267,13 @@ def step(model: Record, before: Record, slot: Record, measured: bool) -> int:
 def report(model: Record, slot: Record, row: Record) -> None:
     x, u, box = slot.x, slot.u, model.region
     row.delta_deg = math.degrees(x[DELTA])
-    row.load_angle_deg = math.degrees(math.atan2(slot.voltage_dq.real, slot.voltage_dq.imag))
+    vd, vq = slot.voltage_dq.real, slot.voltage_dq.imag
+    row.load_angle_deg = math.degrees(math.atan(vd / vq) if vq > 0 else math.atan2(vd, vq))
     row.speed_pu, row.eq1_pu, row.ed1_pu, row.tm_pu = 1 + x[SPEED], x[EQ1], x[ED1], x[TM]
     row.efd_pu = x[model.excitation] + _saturation(model.field_curve, x[EQ1]) * x[EQ1]
-    row.vd, row.vq, row.id, row.iq = slot.voltage_dq.real, slot.voltage_dq.imag, u[ID], u[IQ]
+    row.vd, row.vq, row.id, row.iq = vd, vq, u[ID], u[IQ]
     flux = slot.voltage_dq + model.stator * complex(u[ID], u[IQ])
-    row.in_region = screening.square(complex(u[ID], u[IQ])) >= screening.DEAD_CURRENT**2 and (
+    row.in_region = square(complex(u[ID], u[IQ])) >= screening.DEAD_CURRENT**2 and (
         box[0, 0] <= u[ID] <= box[0, 1]
         and box[1, 0] <= u[IQ] <= box[1, 1]
         and box[2, 0] <= flux.real <= box[2, 1]

@@ -27,6 +27,7 @@ from rotorwatch.runtime.kernels.layout import (
     NO_STATE,
     OFF_GRID,
 )
+from rotorwatch.runtime.kernels.phasors import square
 
 Records = NDArray[Any]
 
@@ -124,7 +125,7 @@ def _insert(unit: Record, ring: Records, values: Array) -> int:
         return INVALID
     filtering.store(unit, values, slot)
     slot.content = GOOD
-    unit.unloaded += unit.reads_phasors and screening.square(slot.current) < screening.DEAD_CURRENT**2
+    unit.unloaded += unit.reads_phasors and square(slot.current) < screening.DEAD_CURRENT**2
     if frame < unit.next:
         unit.reruns += 1
     return ACCEPTED

@@ -1,4 +1,4 @@
-"""Sine and cosine together, cheaper than the library's and the same on every machine."""
+"""Sine and cosine together, cheaper than the library's and good to 1e-15."""
 
 import math
 
@@ -6,22 +6,38 @@ import numpy as np
 
 from rotorwatch.runtime.jit import kernel
 
-# Taylor coefficients, highest power first; on ±π/4 the next terms are below 1e-16.
-_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(8)))
-_COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in reversed(range(9)))
+_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8))
+_COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(8))
+SMALL_ANGLE = 0.009
+
+
+@kernel
+def square(z: complex) -> float:
+    return z.real * z.real + z.imag * z.imag
+
+
+@kernel
+def _series(c: tuple[float, ...], t: float) -> float:
+    """Σ c[k] t^k, grouped so that the terms do not wait for each other."""
+    t2 = t * t
+    return (c[0] + c[1] * t + (c[2] + c[3] * t) * t2) + (c[4] + c[5] * t + (c[6] + c[7] * t) * t2) * (t2 * t2)
 
 
 @kernel
 def unit_phasor(quarter_turns: float) -> complex:
     """exp(jθ) for θ in units of 90°."""
-    quadrant = np.rint(quarter_turns)
-    angle = (quarter_turns - quadrant) * (math.pi / 2)
-    sine = cosine = 0.0
-    for coefficient in _SINE:
-        sine = sine * (angle * angle) + coefficient
-    for coefficient in _COSINE:
-        cosine = cosine * (angle * angle) + coefficient
-    sine *= angle
-    if int(quadrant) & 1:
-        sine, cosine = cosine, -sine
-    return complex(-cosine, -sine) if int(quadrant) & 2 else complex(cosine, sine)
+    nearest = np.rint(quarter_turns)
+    angle, quadrant = (quarter_turns - nearest) * (math.pi / 2), int(nearest)
+    sine, cosine = angle * _series(_SINE, angle * angle), _series(_COSINE, angle * angle)
+    # Arithmetic in place of branches, which could not be predicted from one unit to the next.
+    odd, sign = float(quadrant & 1), float(1 - (quadrant & 2))
+    return complex(sign * (cosine * (1 - odd) - sine * odd), sign * (sine * (1 - odd) + cosine * odd))
+
+
+@kernel
+def small_turn(angle: float) -> complex:
+    """exp(j·angle), quickest for the size of a correction."""
+    if abs(angle) > SMALL_ANGLE:
+        return unit_phasor(angle * (2 / math.pi))
+    t = angle * angle
+    return complex(1 + t * (_COSINE[1] + t * _COSINE[2]), angle * (1 + t * (_SINE[1] + t * _SINE[2])))

@@ -7,6 +7,7 @@ import math
 
 from rotorwatch.devices.machines import EQ1, ID, IQ, SPEED
 from rotorwatch.runtime.jit import Record, kernel
+from rotorwatch.runtime.kernels.phasors import square
 
 # Why a frame that arrived was not used as it stands.
 REASONS = ("none", "spike", "frozen", "standstill", "off_line", "restart")
@@ -44,11 +45,6 @@ SLOT_FIELDS = [
 def configure(model: Record, noise: float, rate: float) -> None:
     model["least_power"], model["forgetting"] = (RESIDUAL_PER_NOISE * noise) ** 2, min(0.25, 1 / (MEMORY_S * rate))
     model["patience"], model["astray_limit"] = max(4, round(PATIENCE_S * rate)), max(10, round(ASTRAY_S * rate))
-
-
-@kernel
-def square(z: complex) -> float:
-    return z.real * z.real + z.imag * z.imag
 
 
 @kernel
