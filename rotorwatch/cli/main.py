@@ -7,9 +7,11 @@ from typing import Annotated
 
 import typer
 
-from rotorwatch.cli import batch, check, demo, design, inspect, live, logs, watch
+from rotorwatch.cli import batch, check, demo, design, inspect, live, logs, simulate, watch
 from rotorwatch.cli.common import note
+from rotorwatch.cli.hil import hil
 from rotorwatch.cli.import_units import import_units
+from rotorwatch.cli.proxy import proxy
 from rotorwatch.errors import RotorwatchError
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -21,9 +23,12 @@ for command in (
     logs.make_log,
     live.run,
     live.publish,
+    simulate.simulate,
     check.check,
     watch.watch,
     inspect.inspect,
+    hil,
+    proxy,
 ):
     app.command()(command)
 app.command("import")(import_units)
