@@ -10,8 +10,8 @@ import psutil
 from benchmarks.recordings import SIMULATED
 from benchmarks.tables import table
 from rotorwatch import design_filter, load_unit
-from rotorwatch.devices.frames import I_ANG, I_MAG, TIME, V_ANG, V_MAG
-from rotorwatch.devices.json_packets import encode_estimates, encode_frame
+from rotorwatch.devices.frames import I_ANG, I_MAG, TIME, V_ANG, V_MAG, as_estimates
+from rotorwatch.devices.json_packets import encode_estimate, encode_frame
 from rotorwatch.devices.link import LossyLink
 from rotorwatch.devices.quantities import wrap_degrees
 from rotorwatch.devices.simulator import Scenario, simulate
@@ -43,7 +43,7 @@ def main(hours: int = 24) -> None:
             due = len(pending) if minute == 60 * hours - 1 else len(pending) - 20
             rows = np.concatenate([station.receive(0, payload, now) for now, payload in pending[:due]])
             pending = pending[due:]
-            encode_estimates(rows)
+            list(map(encode_estimate, as_estimates(rows)))
             health = station.review(0)
             rows = rows[rows["time"] > START + 2]
             errors.append(

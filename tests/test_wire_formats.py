@@ -11,7 +11,8 @@ from pytest import approx
 from rotorwatch.devices.quantities import wrap_degrees
 from rotorwatch.devices.wire import sogno, villas
 from rotorwatch.devices.wire.channels import Channels
-from rotorwatch.devices.wire.decoders import FORMATS, SENDER_MEMORY, make_decoder
+from rotorwatch.devices.wire.decoder_base import SENDER_MEMORY
+from rotorwatch.devices.wire.decoders import FORMATS, make_decoder
 from rotorwatch.errors import InputError
 from tests.test_c37118 import VECTORS, I, T, V, repaired
 from tests.wire_tools import encode_recording, sogno_payload, three_phases
@@ -63,7 +64,7 @@ def test_every_format_gives_the_same_frames(format, frames):
     settings, payloads = encode_recording(format, frames)
     decoder = decoder_for(format, settings)
     decoded = np.array([reading.frame for payload in payloads for reading in decoder.decode(payload)])
-    precision = 2e-7 if format in ("c37118", "villas-binary") else 1e-12
+    precision = 2e-7 if format in ("c37118", "villas-binary", "gtnet") else 1e-12
     assert np.abs(decoded[:, 0] - frames[:, 0]).max() < 1e-6
     assert np.abs(decoded[:, [1, 3, 5]] / frames[:, [1, 3, 5]] - 1).max() < precision
     assert np.abs(wrap_degrees(decoded[:, [2, 4]] - frames[:, [2, 4]])).max() < 180 * precision
@@ -143,7 +144,7 @@ def test_two_devices_on_one_topic_are_not_mixed():
 
 @pytest.mark.parametrize("format", FORMATS)
 def test_limits(format):
-    decoder = decoder_for(format, {}, {})
+    decoder = decoder_for(format, *[{"header": True} if format in ("gtnet", "typhoon") else {}] * 2)
     payloads = [bytes(65536)]
     if "json" in format or format == "sogno":
         payloads += [b"[" * 60000, b'{"a":' * 10000, b'{"time":1,"x":' + b"[" * 16 + b"]" * 16 + b"}"]

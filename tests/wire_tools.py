@@ -12,7 +12,7 @@ from datetime import UTC, datetime
 from rotorwatch.devices.frames import Frame
 from rotorwatch.devices.json_packets import encode_frame
 from rotorwatch.devices.plausibility import reporting_rate
-from rotorwatch.devices.wire import c37118, villas
+from rotorwatch.devices.wire import c37118, raw, villas
 from rotorwatch.devices.wire.c37118 import Block, Command, Configuration, Data, Kind, Phasor, Station
 from rotorwatch.devices.wire.c37118_stream import Splitter
 from tests.servers import wait_until
@@ -67,6 +67,11 @@ def encode_recording(format, frames):
     if all(row.freq_hz == row.freq_hz for row in rows):
         settings["frequency"] = len(values[0])
         values = [(*value, row.freq_hz) for value, row in zip(values, rows, strict=True)]
+    if format in raw.LAYOUTS:
+        header = format != "opal"
+        settings |= {"header": True} if header else {"time": len(values[0])}
+        samples = [villas.Sample(row.time, (*values[i], row.time), i) for i, row in enumerate(rows)]
+        return settings, [raw.encode(format, sample, header) for sample in samples]
     return settings, [encode([villas.Sample(row.time, values[i], i)]) for i, row in enumerate(rows)]
 
 

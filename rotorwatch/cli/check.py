@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from rotorwatch.cli.common import run_async, tally
-from rotorwatch.errors import RotorwatchError
+from rotorwatch.errors import InputError, RotorwatchError
 
 if TYPE_CHECKING:
     from rotorwatch.runtime.station import Station
@@ -26,7 +26,9 @@ def check(
     from rotorwatch.runtime.survey import survey
 
     site, settings = load_site(site_file, load_design)
-    broker = Broker.from_settings(settings, site_file.parent)
+    if site.needs_broker and not settings:
+        raise InputError(f"{site_file}: add a [broker] table; only a site with no topics and an [[output]] needs none")
+    broker = Broker.from_settings(settings, site_file.parent) if settings else None
     device_clients(site, lambda source, payload: None)  # checks their addresses
     print(f"{site_file}: valid; {len(site.designs)} certificate(s) rechecked", flush=True)
     if not seconds > 0:

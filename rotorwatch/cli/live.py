@@ -22,8 +22,8 @@ def run(
     broker: Annotated[str | None, typer.Option(metavar="mqtt://HOST:PORT", help="The MQTT broker.")] = None,
     wait: Wait = None,
     clock: Annotated[
-        Literal["wall", "stream"] | None,
-        typer.Option(help="wall is the default; stream takes the time from the stamps, for simulators."),
+        Literal["wall", "stream", "lockstep"] | None,
+        typer.Option(help="wall is the default; stream and lockstep take the time from the stamps, for simulators."),
     ] = None,
     record: Annotated[str | None, typer.Option(metavar="FOLDER", help="Keep what arrives, for replay.")] = None,
     record_limit_mb: Annotated[float | None, typer.Option(min=1, help="For each unit; the oldest files go.")] = None,
@@ -50,7 +50,7 @@ def run(
         if any(credentials) and not broker:
             raise InputError(f"{files[0]}: put the credentials in its [broker] table, or give --broker as well")
         site, settings = load_site(files[0], load_design)
-        address = address or Broker.from_settings(settings, files[0].parent)
+        address = address or (Broker.from_settings(settings, files[0].parent) if settings else None)
     elif address:
         site = Site.of_designs([load_design(path) for path in files], ServiceSettings())
     else:

@@ -1,6 +1,7 @@
 """What goes in and what comes out, one at a time and as tables."""
 
 import math
+import struct
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,6 +66,8 @@ ESTIMATE_ROW = np.dtype(
     align=True,
 )
 Rows = NDArray[Any]
+# For a row or two, this is several times quicker than NumPy.
+_ROW_START = struct.Struct(f"8dB?i{ESTIMATE_ROW.itemsize - struct.calcsize('8dB?i')}x")
 
 
 def joined(*parts: Rows) -> Rows:
@@ -72,5 +75,10 @@ def joined(*parts: Rows) -> Rows:
     return np.concatenate([part.view(np.uint8) for part in parts]).view(ESTIMATE_ROW)
 
 
+def with_units(rows: Rows) -> list[tuple[int, Estimate]]:
+    """(unit, estimate) for each row."""
+    return [(row[10], Estimate(*row[:8], STATUSES[row[8]], row[9])) for row in _ROW_START.iter_unpack(rows.tobytes())]
+
+
 def as_estimates(rows: Rows) -> list[Estimate]:
-    return [Estimate._make((*row[:8], STATUSES[row[8]], row[9])) for row in rows.tolist()]
+    return [estimate for _, estimate in with_units(rows)]

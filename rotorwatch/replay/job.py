@@ -61,6 +61,7 @@ def _outcome(log: Log, playback: Playback) -> Outcome:
         lines.append(f"{lost} frames were lost or missed their deadline; {tally.reruns} came in time for a rerun")
     reasons = tally.reasons
     screened = {"spikes": reasons["spike"], "frozen": reasons["frozen"], "at standstill": reasons["standstill"]}
+    screened["with the field collapsed"] = reasons["unexcited"]
     screened["off line"] = max(0, tally.unloaded - reasons["standstill"])
     if any(screened.values()):
         lines.append(f"Among the accepted packets: {_listed(screened)}")

@@ -1,6 +1,7 @@
 """The one engine. It has no I/O and no clock: it is given frames and the time, and hands back estimates."""
 
 import math
+import struct
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
@@ -16,6 +17,7 @@ from rotorwatch.runtime.kernels.buffer import LEAD_S, MAX_TIME_S, ROUNDING_S, SI
 from rotorwatch.runtime.kernels.layout import DUPLICATE, FATES, LATE, NO_FRAME, SLOT, TIME_JUMP, UNIT
 from rotorwatch.runtime.kernels.screening import REASONS
 
+_SINGLE = struct.Struct(f"q{len(Frame._fields)}dd")  # owner, frame, now
 ROWS_PER_CALL = 16384
 MAX_OPENING_FRAMES = 4
 LAST_FRAME_GAP_S = 2.0  # a final frame has nothing to confirm it, and is believed after a gap up to this long
@@ -64,6 +66,10 @@ class Engine:
             (aligned if design.unit.reads_phasors else thesis).configure(record, design.unit, design.gain)
         self._ring = np.zeros(slots, SLOT)
         self._rows = np.zeros(ROWS_PER_CALL, ESTIMATE_ROW)
+        self._row_bytes = self._rows.view(np.uint8).data  # NumPy copies records one field at a time
+        self._single_bytes = bytearray(_SINGLE.size)
+        words = np.frombuffer(self._single_bytes)
+        self._single = words[:1].view(np.int64), words[1:-1].reshape(1, -1), words[-1:]
         self._held: dict[int, list[_Held]] = {}
         self._published: list[Rows] = []
         # Compile now, not on the first packet.
@@ -85,18 +91,26 @@ class Engine:
         if frames.shape != (len(now), len(Frame._fields)) or not now.shape == owners.shape == (len(frames),):
             raise InputError(f"frames must have the {len(Frame._fields)} columns of Frame, and one time each")
         self._deliver(owners, frames, now, trusted)
-        for index in list(self._held):
-            unit = self._units[index]
-            if unit["clock"] == -math.inf and unit["wait"] * unit["rate"] < 1:
-                self._release(index)  # with no wait, even a lone first frame is answered at once
+        return self._answer()
+
+    def push(self, frame: Frame, now: float, index: int = 0) -> Rows:
+        """`feed` for one frame, without building arrays. `now` is trusted; NaN takes the stamp."""
+        _SINGLE.pack_into(self._single_bytes, 0, index, *frame, now)
+        self._deliver(*self._single, not math.isnan(now))
+        return self._answer()
+
+    def advance(self, now: float, index: int | None = None) -> Rows:
+        """Move every clock, or one unit's, on to `now`, which is believed; publishes the frames that are overdue."""
+        for waiting, held in list(self._held.items()):
+            if index in (None, waiting) and self._units[waiting]["clock"] < held[0].time <= now:
+                self._release(waiting)
+        self._tick(self._units if index is None else self._units[index : index + 1], now, NO_FRAME)
         return self._take()
 
-    def advance(self, now: float) -> Rows:
-        """Move the clock on to `now`, which is believed, and publish the frames whose deadline has passed."""
-        for index, held in list(self._held.items()):
-            if self._units[index]["clock"] < held[0].time <= now:
-                self._release(index)
-        self._tick(self._units, now, NO_FRAME)
+    def end_run(self, index: int) -> Rows:
+        """Publish what the unit has, and let its next frame start afresh at any time."""
+        self._drop_held(index)
+        self._end_run(index, self._units[index]["newest"])
         return self._take()
 
     def finish(self, until: float = -MAX_TIME_S) -> Rows:
@@ -141,6 +155,20 @@ class Engine:
         """Arrival less stamp, for the latest packets."""
         return np.array(self._units[index]["ages"][: self._units[index]["timed"]])
 
+    def _answer(self) -> Rows:
+        for index in list(self._held):
+            unit = self._units[index]
+            if unit["clock"] == -math.inf and unit["wait"] * unit["rate"] < 1:
+                self._release(index)  # with no wait, even a lone first frame is answered at once
+        return self._take()
+
+    def _end_run(self, index: int, through: int) -> None:
+        self._tick(self._units[index : index + 1], -math.inf, through)
+        self._units[index]["running"], self._units[index]["clock"] = False, -math.inf
+
+    def _keep(self, count: int) -> None:
+        self._published.append(np.frombuffer(bytearray(self._row_bytes[: count * ESTIMATE_ROW.itemsize]), ESTIMATE_ROW))
+
     def _take(self) -> Rows:
         parts, self._published = self._published, []
         return parts[0] if len(parts) == 1 else joined(self._rows[:0], *parts)
@@ -148,7 +176,7 @@ class Engine:
     def _deliver(self, owners: NDArray[np.int64], frames: Array, now: Array, trusted: bool) -> None:
         while True:
             taken, count, in_doubt = buffer.feed(self._units, self._ring, owners, frames, now, self._rows, trusted)
-            self._published.append(joined(self._rows[:count]))
+            self._keep(count)
             if in_doubt:
                 frame, clock = frames[taken : taken + 1].copy(), now[taken : taken + 1].copy()
                 time = frame[0, TIME] if math.isnan(clock[0]) else clock[0]
@@ -162,7 +190,7 @@ class Engine:
         count = len(self._rows)
         while count == len(self._rows):
             count = buffer.tick(units, self._ring, float(now), int(through), self._rows)
-            self._published.append(joined(self._rows[:count]))
+            self._keep(count)
 
     def _weigh(self, index: int, packet: _Held) -> None:
         """Hold a frame whose time is in doubt, and let the held ones through once enough of them agree."""
@@ -208,8 +236,7 @@ class Engine:
     def _release(self, index: int) -> None:
         unit = self._units[index]
         if self._is_new_time_base(index):
-            self._tick(self._units[index : index + 1], -math.inf, unit["newest"] + unit["stale_frames"] + 1)
-            unit["running"], unit["clock"] = False, -math.inf
+            self._end_run(index, unit["newest"] + unit["stale_frames"] + 1)
         unit["in_doubt"] = False
         for position, packet in enumerate(self._held.pop(index)):
             self._deliver(np.array([index]), packet.frame, packet.now, packet.trusted or position == 0)

@@ -1,6 +1,6 @@
 """The engine for one unit, frame by frame: the Python API."""
 
-import numpy as np
+import math
 
 from rotorwatch.devices.frames import Estimate, Frame, as_estimates
 from rotorwatch.errors import InputError
@@ -20,8 +20,7 @@ class Estimator:
 
     def push(self, frame: Frame, now: float | None = None) -> list[Estimate]:
         """Deliver a frame at the time `now`, or without one at its own stamp; gives the estimates that became due."""
-        clock = None if now is None else np.array([_checked(now)])
-        return as_estimates(self._engine.feed(np.array([frame], float), clock, trusted=now is not None))
+        return as_estimates(self._engine.push(frame, math.nan if now is None else _checked(now)))
 
     def advance(self, now: float) -> list[Estimate]:
         """Let time pass without a frame."""

@@ -4,7 +4,7 @@ from typing import Literal
 
 import msgspec
 
-Condition = Literal["waiting", "tracking", "stale", "rejecting", "off_line", "standstill"]
+Condition = Literal["waiting", "tracking", "stale", "rejecting", "off_line", "standstill", "unexcited"]
 
 
 class Health(msgspec.Struct, kw_only=True):

@@ -21,6 +21,7 @@ RESTART_REVIEWS = 10
 _CONDITIONS = {
     "standstill": "there is no voltage: the machine is at standstill or not excited",
     "off_line": "there is no current: the machine is off line",
+    "unexcited": "the field has collapsed, so the rotor cannot be followed; the machine may be out of step",
     "rejecting": "most frames are being rejected",
     "stale": "no usable frames are arriving",
 }
@@ -73,6 +74,8 @@ class Monitor:
         refused = latest["invalid"] + latest["spike"] + latest["frozen"]
         if latest["standstill"] > latest["accepted"] / 2:
             return "standstill"
+        if latest["unexcited"] > latest["accepted"] / 2:
+            return "unexcited"
         if latest["unloaded"] > latest["accepted"] / 2:
             return "off_line"
         if refused > (latest["accepted"] + latest["invalid"]) / 2:
@@ -126,5 +129,5 @@ class Monitor:
             self._contradictions, self.sample = contradictions(self._unit, np.array(self.sample)), None
         elif self.sample is None and self._reviews % REVIEWS_PER_SAMPLE == 0:
             self.sample = []
-        if self._contradictions and health.condition not in ("standstill", "off_line"):
+        if self._contradictions and health.condition not in ("standstill", "off_line", "unexcited"):
             warnings["data"] = ". Also, ".join(self._contradictions)

@@ -3,54 +3,36 @@
 import asyncio
 import logging
 import math
-import os
 import socket
 import time
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from typing import Any
-from urllib.parse import urlsplit
 
 from rotorwatch.devices.wire import c37118
 from rotorwatch.devices.wire.c37118 import Command, Kind
 from rotorwatch.devices.wire.c37118_stream import Splitter
 from rotorwatch.errors import InputError, RotorwatchError
+from rotorwatch.runtime.addresses import cause, parse_url
 
 SILENCE_S = 5.0
 REQUEST_INTERVAL_S = 1.0
 FIRST_RETRY_S = 0.25
 LAST_RETRY_S = 10.0
 
-_DEFAULT_PORTS = {"tcp": 4712, "udp": 4713, "udp-listen": None}
-
 log = logging.getLogger("rotorwatch")
-
-
-def _parse(url: str) -> tuple[str, str, int]:
-    with suppress(ValueError, KeyError):
-        parts = urlsplit(url)
-        default = _DEFAULT_PORTS[parts.scheme]
-        host = parts.hostname or ("127.0.0.1" if parts.scheme == "udp-listen" else "")
-        port = default if parts.port is None else parts.port
-        extras = parts.path.strip("/") or parts.query or parts.fragment or "@" in parts.netloc
-        if host.encode("idna") and host.isprintable() and port and not extras:
-            return parts.scheme, host, port
-    raise InputError("a PMU's url must be tcp://HOST:PORT, udp://HOST:PORT or udp-listen://HOST:PORT")
-
-
-def _cause(error: OSError) -> str:
-    return os.strerror(error.errno) if error.errno and error.errno > 0 else str(error) or "no answer"
 
 
 class _Receiver(asyncio.Protocol, asyncio.DatagramProtocol):
     def __init__(self, receive: Callable[[bytes], None]) -> None:
         self._receive = receive
+        self.sender: Any = None
         self.ended: asyncio.Future[OSError] = asyncio.get_running_loop().create_future()
 
     def data_received(self, data: bytes) -> None:
         self._receive(data)
 
     def datagram_received(self, data: bytes, addr: Any) -> None:
+        self.sender = addr
         self._receive(data)
 
     def error_received(self, exc: Exception) -> None:
@@ -72,13 +54,14 @@ class PmuClient:
         wants_configuration: Callable[[], bool],
         label: str,
     ) -> None:
-        self._scheme, self._host, self._port = _parse(url)
+        self._scheme, self._host, self._port = parse_url(url, ("tcp", "udp", "udp-listen"))
         if not 0 <= idcode <= 65535:
             raise InputError(f"idcode = {idcode} must be between 0 and 65535")
         self._idcode, self._deliver, self._wants_configuration = idcode, deliver, wants_configuration
         self._label = f"{label} ({url})"
         self.connected = False
         self._transport: asyncio.BaseTransport | None = None
+        self._listening: tuple[asyncio.DatagramTransport, _Receiver] | None = None
         self._request, self._unanswered = Command.SEND_CFG2, False
         self._asked_at = self._heard_at = -math.inf
         self._retry_s, self._reported = FIRST_RETRY_S, False
@@ -92,18 +75,24 @@ class PmuClient:
                 await self._converse()
             except OSError as error:
                 if not self._reported:
-                    log.warning("%s: %s; trying again until it answers", self._label, _cause(error))
+                    log.warning("%s: %s; trying again until it answers", self._label, cause(error))
                 self._reported = True
             await asyncio.sleep(self._retry_s)
             self._retry_s = min(2 * self._retry_s, LAST_RETRY_S)
 
+    def reply(self, payload: bytes) -> None:
+        """Answer whoever last sent to a listening port."""
+        if not (self._listening and self.connected and self._listening[1].sender):
+            raise OSError("there is nobody to answer")
+        self._listening[0].sendto(payload, self._listening[1].sender)
+
     async def _listen(self) -> None:
-        loop, address = asyncio.get_running_loop(), (self._host, self._port)
+        loop, address, receiver = asyncio.get_running_loop(), (self._host, self._port), _Receiver(self._deliver)
         try:
-            transport, _ = await loop.create_datagram_endpoint(lambda: _Receiver(self._deliver), local_addr=address)
+            transport, _ = await loop.create_datagram_endpoint(lambda: receiver, local_addr=address)
         except OSError as error:
-            raise RotorwatchError(f"{self._label}: cannot listen: {_cause(error)}; check the host and port") from None
-        self.connected = True
+            raise RotorwatchError(f"{self._label}: cannot listen: {cause(error)}; check the host and port") from None
+        self.connected, self._listening = True, (transport, receiver)
         try:
             await loop.create_future()
         finally:

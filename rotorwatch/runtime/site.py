@@ -9,15 +9,19 @@ from typing import Annotated, Literal
 import msgspec
 
 from rotorwatch.devices.quantities import Settings
-from rotorwatch.devices.unit import MAX_WAIT_S
+from rotorwatch.devices.unit import MAX_WAIT_S, is_valid_name
 from rotorwatch.devices.wire.channels import Channels
-from rotorwatch.devices.wire.decoders import FORMATS, Decoder, make_decoder
+from rotorwatch.devices.wire.decoder_base import Decoder
+from rotorwatch.devices.wire.decoders import FORMATS, make_decoder
+from rotorwatch.devices.wire.encoders import OUTPUT_FORMATS
+from rotorwatch.devices.wire.raw import LAYOUTS
 from rotorwatch.errors import InputError
 from rotorwatch.files import convert, read_toml
+from rotorwatch.runtime.addresses import parse_url
 from rotorwatch.runtime.broker import BrokerSettings, input_topic
 from rotorwatch.runtime.engine import FilterDesign
 
-Clock = Literal["wall", "stream"]
+Clock = Literal["wall", "stream", "lockstep"]
 LogFormat = Literal["text", "json"]
 
 
@@ -52,6 +56,28 @@ class ConnectionSettings(Settings, frozen=True, kw_only=True):
             raise ValueError("a shared subscription would split the PMU's stream; use the plain topic")
 
 
+class OutputSettings(Settings, frozen=True, kw_only=True):
+    format: str
+    unit: str | None = None
+    url: str | None = None
+    topic: str | None = None
+    reply_to: str | None = None
+    header: bool = False
+    idcode: Annotated[int, msgspec.Meta(ge=1, le=65534)] = 1
+
+    def __post_init__(self) -> None:
+        if self.format not in OUTPUT_FORMATS:
+            raise ValueError(f"format {self.format!r:.40} is unknown; use one of {', '.join(OUTPUT_FORMATS)}")
+        if [self.url, self.topic, self.reply_to].count(None) != 2:
+            raise ValueError("give one of url, topic and reply_to")
+        if self.url is not None or self.format == "c37118":
+            parse_url(self.url or "", ("tcp-listen", "udp-listen") if self.format == "c37118" else ["udp"])
+        if self.topic is not None and not (is_valid_name(self.topic) and {"+", "#"}.isdisjoint(self.topic)):
+            raise ValueError(f"{self.topic!r:.60} is not a topic that can be published to")
+        if self.header and self.format not in ("gtnet", "typhoon"):
+            raise ValueError("header is for the formats gtnet and typhoon; remove it")
+
+
 class UnitSettings(Settings, frozen=True, kw_only=True):
     design: str
     connection: str | None = None
@@ -59,10 +85,11 @@ class UnitSettings(Settings, frozen=True, kw_only=True):
 
 
 class _SiteFile(Settings, frozen=True, kw_only=True):
-    broker: BrokerSettings
+    broker: BrokerSettings | None = None
     unit: Annotated[list[UnitSettings], msgspec.Meta(min_length=1)]
     service: ServiceSettings = ServiceSettings()
     connection: tuple[ConnectionSettings, ...] = ()
+    output: tuple[OutputSettings, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -79,9 +106,24 @@ class Site:
     designs: Sequence[FilterDesign]
     connections: list[Connection]
     service: ServiceSettings
+    outputs: tuple[OutputSettings, ...] = ()
 
     def __post_init__(self) -> None:
-        _require_unique([design.unit.name for design in self.designs], "designs are for a unit")
+        names = [design.unit.name for design in self.designs]
+        _require_unique(names, "designs are for a unit")
+        if self.service.clock == "lockstep" and self.service.record:
+            raise InputError("a lockstep run is not recorded, since its simulator can repeat it; remove record")
+        listening = [c.settings.name for c in self.connections if (c.settings.url or "").startswith("udp-listen:")]
+        for index, output in enumerate(self.outputs):
+            if output.unit not in names and (output.unit or (output.format != "json" and len(names) > 1)):
+                raise InputError(f"output[{index}].unit: name one of the units, such as {names[0]!r}")
+            if output.reply_to is not None and output.reply_to not in listening:
+                raise InputError(f"output[{index}].reply_to: name a connection with a udp-listen:// url")
+
+    @property
+    def needs_broker(self) -> bool:
+        topics = [output.topic for output in self.outputs] + [c.settings.topic for c in self.connections]
+        return not self.outputs or any(topics)
 
     @classmethod
     def of_designs(cls, designs: Sequence[FilterDesign], service: ServiceSettings) -> "Site":
@@ -100,7 +142,7 @@ def _require_unique(names: list[str], what: str) -> None:
             raise InputError(f"{copies} {what} named {name!r}; give each its own name")
 
 
-def load_site(path: Path, load_design: Callable[[Path], FilterDesign]) -> tuple[Site, BrokerSettings]:
+def load_site(path: Path, load_design: Callable[[Path], FilterDesign]) -> tuple[Site, BrokerSettings | None]:
     """Paths in the file are relative to its folder."""
     file = convert(read_toml(path), _SiteFile, path)
     designs = [load_design(path.parent / unit.design) for unit in file.unit]
@@ -108,7 +150,7 @@ def load_site(path: Path, load_design: Callable[[Path], FilterDesign]) -> tuple[
     if service.record:
         service = msgspec.structs.replace(service, record=str(path.parent / service.record))
     try:
-        return Site(designs, _connections(file, designs), service), file.broker
+        return Site(designs, _connections(file, designs), service, file.output), file.broker
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -131,6 +173,8 @@ def _connections(file: _SiteFile, designs: Sequence[FilterDesign]) -> list[Conne
             if settings.format != "json" and not all(designs[index].unit.reads_phasors for index in units):
                 raise InputError("the infinite-bus model reads p_pu, which only the json format has")
             decoder = make_decoder(settings.format, [file.unit[index].channels for index in units])
+            if settings.format in LAYOUTS:
+                decoder.rate = designs[units[0]].unit.pmu.rate  # turns their counters into time
         except InputError as error:
             raise InputError(f"connection {settings.name!r}: {error}") from None
         connections.append(Connection(settings, decoder, units))

@@ -1,15 +1,18 @@
 """From payloads to estimates, for a whole site, with no sockets and no clock."""
 
+import math
+from collections.abc import Iterable
 from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
 
-from rotorwatch.devices.frames import ESTIMATE_ROW, Frame, Rows
+from rotorwatch.devices.frames import ESTIMATE_ROW, Frame, Rows, joined
 from rotorwatch.errors import InputError
 from rotorwatch.files import safe_file_name
 from rotorwatch.runtime.engine import Engine
 from rotorwatch.runtime.health import Health
+from rotorwatch.runtime.lockstep import Lockstep
 from rotorwatch.runtime.monitor import SAMPLE_FRAMES, Monitor
 from rotorwatch.runtime.recorder import Recorder, Recording
 from rotorwatch.runtime.site import Site
@@ -22,7 +25,12 @@ class Station:
     def __init__(self, site: Site) -> None:
         self.site, self.wall_clock = site, site.service.clock == "wall"
         self.names = [design.unit.name for design in site.designs]
-        self.engine = Engine(site.designs, site.service.wait)
+        lockstep, wait = site.service.clock == "lockstep", site.service.wait
+        self.engine = Engine(site.designs, 0.0 if lockstep and wait is None else wait)
+        self._locksteps = [
+            Lockstep(self.engine, index, design.unit.pmu.rate, max(design.unit.link.max_delay_s, wait or 0))
+            for index, design in enumerate(site.designs if lockstep else ())
+        ]
         self.monitors = [
             Monitor(design.unit, self.engine, index, site.service.clock) for index, design in enumerate(site.designs)
         ]
@@ -30,17 +38,17 @@ class Station:
         self._recording_failures: dict[int, str] = {}
         self._second, self._payloads = 0, [0] * len(site.connections)
 
-    def start_recording(self, now: float) -> None:
+    def start_recording(self, now: float, units: Iterable[int] | None = None) -> None:
         """One folder for this run, and in it one for each unit."""
         settings = self.site.service
-        if not settings.record:
+        if not settings.record or settings.clock == "lockstep":
             return
         folder = Path(settings.record) / f"{datetime.fromtimestamp(now, UTC):%Y%m%dT%H%M%S.%fZ}"
         limit = settings.record_limit_mb and settings.record_limit_mb * 2**20
-        for index, name in enumerate(self.names):
-            recording = Recording(unit=name, clock=settings.clock, wait=settings.wait)
+        for index in range(len(self.names)) if units is None else units:
+            recording = Recording(unit=self.names[index], clock=settings.clock, wait=settings.wait)
             try:
-                self._recorders[index] = Recorder(folder / safe_file_name(name), recording, limit)
+                self._recorders[index] = Recorder(folder / safe_file_name(self.names[index]), recording, limit)
             except (OSError, InputError) as error:
                 self._stop_recording(index, error)
 
@@ -54,19 +62,30 @@ class Station:
             for index in connection.units:
                 self._drop(index, "flood", f"more than {MAX_PAYLOADS_PER_S} a second")
             return _NO_ROWS
-        frames, owners = [], []
-        for position, frame, problem, detail in connection.decoder.decode(payload):
+        parts = []
+        for position, frame, problem, detail, new_run in connection.decoder.decode(payload):
             index = connection.units[position]
+            if new_run:
+                parts.append(self._begin_again(index, now))
             if frame is None:
                 self._drop(index, problem or "malformed", detail)
+            elif self._locksteps:
+                is_tick = problem is None and all(map(math.isnan, frame[1:]))
+                if not is_tick:
+                    self._note(index, frame, problem, now)
+                parts.append(self._locksteps[index].take(frame, is_tick))
             else:
                 self._note(index, frame, problem, now)
-                frames.append(frame)
-                owners.append(index)
-        if not frames:
-            return _NO_ROWS
-        clock = np.full(len(frames), now) if self.wall_clock else None
-        return self.engine.feed(np.array(frames), clock, np.array(owners), self.wall_clock)
+                parts.append(self.engine.push(frame, now if self.wall_clock else math.nan, index))
+        return parts[0] if len(parts) == 1 else joined(_NO_ROWS, *parts)
+
+    def _begin_again(self, index: int, now: float) -> Rows:
+        if self._locksteps:
+            self._locksteps[index].reset()
+        if recorder := self._recorders.pop(index, None):
+            recorder.close()
+            self.start_recording(now, [index])
+        return self.engine.end_run(index)
 
     def finish(self, now: float) -> Rows:
         rows = np.concatenate([self.engine.advance(now) if self.wall_clock else _NO_ROWS, self.engine.finish()])

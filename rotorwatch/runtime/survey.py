@@ -11,7 +11,7 @@ from rotorwatch.runtime.service import device_clients
 from rotorwatch.runtime.station import Station
 
 
-async def survey(station: Station, broker: Broker, seconds: float) -> None:
+async def survey(station: Station, broker: Broker | None, seconds: float) -> None:
     """Feed the station for `seconds`. Raises RotorwatchError if the broker cannot be used."""
     connections = station.site.connections
     topics = [(source, c.settings.topic) for source, c in enumerate(connections) if c.settings.topic]
@@ -19,7 +19,7 @@ async def survey(station: Station, broker: Broker, seconds: float) -> None:
     def receive(source: int, payload: bytes) -> None:
         station.receive(source, payload, time.time())
 
-    async def subscribe() -> None:
+    async def subscribe(broker: Broker) -> None:
         try:
             async with broker.client(max_queued_incoming_messages=10_000) as client:
                 for _, topic in topics:
@@ -31,7 +31,8 @@ async def survey(station: Station, broker: Broker, seconds: float) -> None:
         except aiomqtt.MqttError as error:
             raise RotorwatchError(f"broker {broker}: {error}") from None
 
-    work = [subscribe(), *(device.run() for device in device_clients(station.site, receive))]
+    work = [device.run() for device in device_clients(station.site, receive).values()]
+    work += [subscribe(broker)] if broker else []
     failed, running = await asyncio.wait(
         [asyncio.create_task(part) for part in work], timeout=seconds, return_when=asyncio.FIRST_EXCEPTION
     )

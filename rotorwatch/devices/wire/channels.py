@@ -45,6 +45,8 @@ class Channels(Settings, frozen=True, kw_only=True):
     accept_test_mode: bool = False
     max_time_error_s: Annotated[float, msgspec.Meta(ge=1e-9, le=1e-2)] = 1e-5
     assume_utc: bool = False
+    header: bool = False
+    time: Position | Literal["counter"] | None = None
 
     def __post_init__(self) -> None:
         for name in ("voltage", "current"):

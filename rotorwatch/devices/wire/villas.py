@@ -43,13 +43,13 @@ class _Sample(msgspec.Struct, omit_defaults=True):
 _decoder: msgspec.json.Decoder[list[_Sample] | _Sample] = msgspec.json.Decoder(list[_Sample] | _Sample)
 
 
-def _join(seconds: int, nanoseconds: int) -> float:
+def join_time(seconds: int, nanoseconds: int) -> float:
     if not 0 <= nanoseconds < 10**9:
         raise ValueError("the nanoseconds are not within a second")
     return seconds + nanoseconds / 1e9
 
 
-def _part(time: float) -> tuple[int, int]:
+def split_time(time: float) -> tuple[int, int]:
     # A float holds today's time to 0.24 µs, so further digits would be noise.
     seconds, microseconds = divmod(round(time * 1e6), 10**6)
     return seconds, microseconds * 1000
@@ -67,7 +67,7 @@ def decode_json(payload: bytes) -> list[Sample]:
     samples = parsed if isinstance(parsed, list) else [parsed]
     check_count(len(samples))
     return [
-        Sample(_join(*s.ts.origin), tuple(map(_number, s.data)), s.sequence, "new_simulation" in s.flags)
+        Sample(join_time(*s.ts.origin), tuple(map(_number, s.data)), s.sequence, "new_simulation" in s.flags)
         for s in samples
     ]
 
@@ -78,7 +78,7 @@ def _to_json(sample: Sample) -> _Sample:
     ]
     if not all(math.isfinite(value.real + value.imag) for value in sample.values):
         raise ValueError("VILLAS JSON has no way to write a value that is not finite")
-    return _Sample(_Stamps(_part(sample.time)), data, sample.sequence, ["new_simulation"] * sample.new_simulation)
+    return _Sample(_Stamps(split_time(sample.time)), data, sample.sequence, ["new_simulation"] * sample.new_simulation)
 
 
 def encode_json(samples: Iterable[Sample]) -> bytes:
@@ -98,7 +98,7 @@ def decode_binary(payload: bytes) -> list[Sample]:
         except struct.error:
             raise ValueError("the message is cut short, or not big-endian") from None
         values = tuple(math.nan if 0 < abs(value) < _SMALLEST_FLOAT else value for value in floats)
-        samples.append(Sample(_join(*stamp), values, sequence, source=source))
+        samples.append(Sample(join_time(*stamp), values, sequence, source=source))
         check_count(len(samples))
         start += _HEAD.size + 4 * count
     return samples
@@ -107,7 +107,7 @@ def decode_binary(payload: bytes) -> list[Sample]:
 def encode_binary(samples: Iterable[Sample]) -> bytes:
     try:
         return b"".join(
-            _HEAD.pack(_DATA, s.source or 0, len(s.values), (s.sequence or 0) % (1 << 32), *_part(s.time))
+            _HEAD.pack(_DATA, s.source or 0, len(s.values), (s.sequence or 0) % (1 << 32), *split_time(s.time))
             + struct.pack(f">{len(s.values)}f", *s.values)
             for s in samples
         )

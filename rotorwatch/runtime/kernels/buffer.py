@@ -43,7 +43,7 @@ def _slot(unit: Record, ring: Records, frame: int) -> Record:
     slot = ring[unit.ring_start + (frame & unit.ring_mask)]
     if slot.frame != frame:
         slot.frame, slot.content, slot.coast = frame, EMPTY, NO_STATE
-        slot.reason = slot.lively = 0
+        slot.reason = slot.lively = slot.unexcited = 0
     return slot
 
 

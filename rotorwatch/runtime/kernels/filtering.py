@@ -8,7 +8,7 @@ from rotorwatch.devices.quantities import Array
 from rotorwatch.runtime.jit import Record, kernel
 from rotorwatch.runtime.kernels import aligned, screening, thesis
 from rotorwatch.runtime.kernels.layout import EMPTY, GOOD, NO_STATE
-from rotorwatch.runtime.kernels.screening import NONE, OFF_LINE, RESTART, STANDSTILL
+from rotorwatch.runtime.kernels.screening import NONE, OFF_LINE, RESTART, STANDSTILL, UNEXCITED
 
 
 @kernel
@@ -60,10 +60,10 @@ def update(unit: Record, before: Record, slot: Record) -> None:
         return
     slot.coast = min(before.coast + 1, NO_STATE)
     slot.status = REJECTED if slot.content != EMPTY else PREDICTED if slot.coast <= unit.stale_frames else STALE
-    if reason in (STANDSTILL, OFF_LINE):
+    if reason in (STANDSTILL, OFF_LINE, UNEXCITED):
         # Two such frames may be a drop-out. More mean that the machine is not running as it was.
         slot.doubted = min(slot.doubted + 1, 3)
-        if slot.doubted == 3 or not running:
+        if slot.doubted == 3 or reason == UNEXCITED or not running:
             slot.coast, slot.status = NO_STATE, STALE
 
 

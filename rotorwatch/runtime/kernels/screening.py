@@ -10,8 +10,8 @@ from rotorwatch.runtime.jit import Record, kernel
 from rotorwatch.runtime.kernels.phasors import square
 
 # Why a frame that arrived was not used as it stands.
-REASONS = ("none", "spike", "frozen", "standstill", "off_line", "restart")
-NONE, SPIKE, FROZEN, STANDSTILL, OFF_LINE, RESTART = range(len(REASONS))
+REASONS = ("none", "spike", "frozen", "standstill", "off_line", "unexcited", "restart")
+NONE, SPIKE, FROZEN, STANDSTILL, OFF_LINE, UNEXCITED, RESTART = range(len(REASONS))
 
 GATE = 4.0  # times the RMS residual
 RESIDUAL_PER_NOISE = 1.7  # the RMS residual of a well-tuned filter, over the noise on each axis
@@ -28,6 +28,7 @@ ASTRAY_S = 1.0
 MAX_SLIP = 0.25
 LIVELY_FRAMES, LIVELY_STEP = 10, 1e-5
 FILLED_FRAMES = 3  # concentrators fill short gaps with repeats, which the gate alone can judge
+WEAK_FLUX, HEALTHY_FLUX = 0.05, 0.7
 DEAD_FLUX, DEAD_CURRENT = 0.1, 0.01
 
 MODEL_FIELDS = [("least_power", "f8"), ("forgetting", "f8"), ("patience", "i4"), ("astray_limit", "i4")]
@@ -38,6 +39,7 @@ SLOT_FIELDS = [
     ("repeats", "i4"),
     ("doubted", "i4"),  # frames in a row that were outside the gate, or dead
     ("astray", "i4"),  # frames in a row with a state that no running generator has
+    ("unexcited", "i4"),  # healthy frames still needed after the field has collapsed
     ("reason", "i4"),
 ]
 
@@ -50,6 +52,7 @@ def configure(model: Record, noise: float, rate: float) -> None:
 @kernel
 def inherit(before: Record, slot: Record) -> None:
     slot.last_flux, slot.power, slot.repeats = before.last_flux, before.power, before.repeats
+    slot.unexcited = before.unexcited
     slot.lively, slot.doubted, slot.astray = before.lively, before.doubted, before.astray
 
 
@@ -57,8 +60,12 @@ def inherit(before: Record, slot: Record) -> None:
 def inspect(model: Record, slot: Record) -> int:
     """What is wrong with the frame in itself."""
     step, slot.last_flux = square(slot.flux - slot.last_flux), slot.flux
-    if square(slot.flux) < DEAD_FLUX**2:
+    size = square(slot.flux)
+    if size < DEAD_FLUX**2 and square(slot.voltage) < DEAD_FLUX**2:
         return STANDSTILL
+    if slot.unexcited:
+        slot.unexcited = slot.unexcited - 1 if size > HEALTHY_FLUX**2 else model.astray_limit
+        return UNEXCITED
     # Behind a transformer, the voltage with no current is the grid's, and says nothing of the rotor.
     if square(slot.current) < DEAD_CURRENT**2 and model.behind_transformer:
         return OFF_LINE
@@ -97,5 +104,8 @@ def judge(model: Record, before: Record, slot: Record, turn: complex, residual: 
 def lost_track(model: Record, slot: Record) -> bool:
     """The model is the same with δ turned by 180° and every flux negated, so a false lock has small residuals."""
     x = slot.x
+    # The gain reads the angle from E″q. Without it, a machine out of step can be neither followed nor restarted.
+    if (slot.voltage_dq + model.stator * complex(slot.u[ID], slot.u[IQ])).imag < WEAK_FLUX:
+        slot.unexcited = model.astray_limit * (square(slot.flux) < HEALTHY_FLUX**2)
     slot.astray = slot.astray + 1 if (x[EQ1] < 0 and x[model.excitation] < 0) or slot.power > MISFIT**2 else 0
     return bool(slot.astray > model.astray_limit or not abs(x[SPEED]) < MAX_SLIP)
