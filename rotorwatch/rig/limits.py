@@ -111,7 +111,7 @@ def _checks(limits: Limits, run: Run) -> Iterator[Check]:
         outside = np.flatnonzero((time >= band.from_s - 1e-9) & ~(errors[name] <= band.within))
         settled = np.append(time, math.inf)[outside[-1] + 1] if len(outside) else band.from_s
         settled = settled if time[-1] >= band.from_s + band.time_s else math.nan
-        remark = f"s after {band.from_s:g} s, to within {band.within:g}"
+        remark = f"seconds after {band.from_s:g} s, to within {band.within:g}"
         yield Check(f"settling.{name}", round(float(settled - band.from_s), 9), band.time_s, remark)
     # An estimate that never came, or came empty, is infinitely late.
     latency = np.sort(np.where(answered & np.isfinite(run.latency), run.latency, math.inf)[judged])

@@ -47,7 +47,7 @@ def write_junit(path: Path, name: str, checks: list[Check], facts: list[str]) ->
     suite = SubElement(root := Element("testsuites", totals), "testsuite", totals, name=name)
     for check in checks:
         case = SubElement(suite, "testcase", classname=name, name=check.name)
-        text = "{1}: measured {2}, limit {3} {4}".format(*check.cells).strip()
+        text = "{1}: measured {2}, limit {3} ({4})".format(*check.cells).removesuffix(" ()")
         if not check.passed:
             SubElement(case, "failure", message=text).text = text
         SubElement(case, "system-out").text = text
