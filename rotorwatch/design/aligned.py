@@ -13,69 +13,70 @@ from itertools import product
 import numpy as np
 
 from rotorwatch.design.lipschitz import CertifiedGain, is_positive_definite
-from rotorwatch.devices.machines import DELTA, SPEED, TM, Sampled, discretise
+from rotorwatch.devices.linearised import Linearised
+from rotorwatch.devices.machines import DELTA, SPEED
 from rotorwatch.devices.quantities import Array
-from rotorwatch.devices.unit import Unit, phasor_machine
+from rotorwatch.devices.unit import Link, Unit
 
-Vertex = tuple[Array, Array, Array]
+# The link's states, as suffixes of the names of P and S. Without bursts, one state serves after any frame.
+AFTER_ARRIVAL, AFTER_LOSS = "", "_after_loss"
 
 
-class ErrorModel:
-    """The vertices of the polytope of slopes, over the states that the machine uses.
+def least_arrival(link: Link) -> dict[str, float]:
+    """For each state of the link, the least probability that the next frame arrives."""
+    if link.after_loss_probability == link.arrival_probability:
+        return {AFTER_ARRIVAL: link.arrival_probability}
+    return {AFTER_ARRIVAL: link.arrival_probability, AFTER_LOSS: link.after_loss_probability}
 
-    A, M and C are affine in each slope, so the vertices decide.
-    """
+
+def matrix_names(link: Link) -> list[str]:
+    return [*(letter + state for state in least_arrival(link) for letter in "PS"), "R", "T"]
+
+
+class ErrorModel(Linearised):
+    """The vertices of the polytope of slopes. A, M and C are affine in each slope, so the vertices decide."""
 
     def __init__(self, unit: Unit) -> None:
-        machine, region, noise, step = phasor_machine(unit), unit.region, unit.noise, 1 / unit.pmu.rate
-        used, self.saliency = list(machine.states), machine.saliency
-        F, gamma0, gamma1, C = discretise(machine, step)
-        self.sampled = Sampled(F[np.ix_(used, used)], gamma0[used], gamma1[used], C[:, used])
-        self.size, axes = len(used), np.eye(len(used))
+        super().__init__(unit)
+        region, axes = unit.region, np.eye(self.size)
         # H e is the angle error in degrees and the speed error in thousandths of nominal.
         self.H = np.array([math.degrees(1) * axes[DELTA], 1e3 * axes[SPEED]])
-        saturations = sorted({0.0, machine.saturation(region.e2_max)})
+        saturations = sorted({0.0, self.machine.saturation(region.e2_max)})
         vertices = [
             self.at(complex(i_d, i_q), complex(ed, eq), saturation)
             for i_d, i_q, ed, eq, saturation in product(region.id, region.iq, region.ed2, region.eq2, saturations)
         ]
         self.predictions = list({A.tobytes(): A for A, _, _ in vertices}.values())
         self.corrections = list({(M.tobytes(), C.tobytes()): (M, C) for _, M, C in vertices}.values())
-        self.walks = axes[:, [TM, -1]] * [noise.tm_walk, noise.efd_walk] * math.sqrt(step)
-        self.B = np.hstack([self.sampled.gamma0, self.sampled.gamma1]) * noise.drive
+        self.B = np.hstack([self.sampled.gamma0, self.sampled.gamma1]) * unit.noise.drive
         self.D = np.hstack([self.B, self.walks])
-        self.sigma = noise.voltage
-        # The correction is affine in the probability, so its two ends cover every better link.
-        self.arrival_probabilities = sorted({unit.link.arrival_probability, 1.0})
-
-    def at(self, current: complex, flux: complex, saturation: float) -> Vertex:
-        """(A, M, C) where the slopes are id + j·iq, E″d + j·E″q and Se."""
-        (F, gamma0, gamma1, C), axes = self.sampled, np.eye(self.size)
-        drive = np.outer([0, current.imag, -current.real, -saturation * flux.real, saturation * flux.imag], axes[DELTA])
-        turn = np.outer([flux.imag + self.saliency * current.real, -flux.real], axes[DELTA])
-        M = axes + gamma1 @ drive
-        return F + gamma0 @ drive, M, C @ M - turn
+        self.arrival = least_arrival(unit.link)
+        self.state_after_loss = list(self.arrival)[-1]
 
 
 def failed_condition(model: ErrorModel, result: CertifiedGain) -> str | None:
     """The first inequality that does not hold, or None if the certificate is good."""
-    L, P, S = result.gain, result.certificate["P"], result.certificate["S"]
-    if not (is_positive_definite(P) and is_positive_definite(S)):
-        return "P > 0 and S > 0"
+    L, matrices = result.gain, result.certificate
+    if not all(map(is_positive_definite, matrices.values())):
+        return "the definiteness of its matrices"
 
-    def budget(storage: Array, inputs: int) -> Array:
-        matrix = result.mu**2 * np.eye(model.size + inputs)
-        matrix[: model.size, : model.size] = storage
-        return matrix
+    def dissipates(before: Array, step: Array, inputs: Array, after: Array) -> bool:
+        """(step·x + inputs·w)ᵀ after (…) < xᵀ before x + μ² wᵀw."""
+        both = np.hstack([step, inputs])
+        budget = result.mu**2 * np.eye(both.shape[1])
+        budget[: model.size, : model.size] = before
+        return is_positive_definite(budget - both.T @ after @ both)
 
-    for A in model.predictions:
-        step = np.hstack([A, model.D])
-        if not is_positive_definite(budget(P - model.H.T @ model.H, model.D.shape[1]) - step.T @ S @ step):
+    R, T = matrices["R"], matrices["T"]
+    if not all(dissipates(R, M - L @ C, -model.sigma * L, matrices["P"]) for M, C in model.corrections):
+        return "the correction inequality"
+    if not dissipates(T, np.eye(model.size), model.B, matrices["P" + model.state_after_loss]):
+        return "the inequality of a lost frame"
+    for state, least in model.arrival.items():
+        P, S = matrices["P" + state], matrices["S" + state]
+        # This is affine in the probability, so its two ends cover every better link.
+        if not all(is_positive_definite(S - p * R - (1 - p) * T) for p in (least, 1.0)):
+            return "the link's inequality"
+        if not all(dissipates(P - model.H.T @ model.H, A, model.D, S) for A in model.predictions):
             return "the prediction inequality"
-    lost = np.hstack([np.eye(model.size), np.zeros_like(L), model.B])
-    for (M, C), p in product(model.corrections, model.arrival_probabilities):
-        arrived = np.hstack([M - L @ C, -model.sigma * L, np.zeros_like(model.B)])
-        expected = p * arrived.T @ P @ arrived + (1 - p) * lost.T @ P @ lost
-        if not is_positive_definite(budget(S, len(expected) - model.size) - expected):
-            return "the correction inequality"
     return None

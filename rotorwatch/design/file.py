@@ -24,7 +24,7 @@ def _shapes(unit: Unit, method: Method) -> dict[str, tuple[int, int]] | None:
         return None
     if unit.reads_phasors:
         size = len(phasor_machine(unit).states)
-        return {"gain": (size, 2), "P": (size, size), "S": (size, size)}
+        return {"gain": (size, 2), **dict.fromkeys(aligned.matrix_names(unit.link), (size, size))}
     return {"gain": (3, 1), "eta": (1, 1), "epsilon": (1, 4), **dict.fromkeys(("P1", "P2", "P3", "Q"), (3, 3))}
 
 

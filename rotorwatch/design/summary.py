@@ -1,7 +1,7 @@
 """What a design guarantees and what it does not, in words."""
 
 from rotorwatch.design.file import Design
-from rotorwatch.devices.unit import phasor_machine
+from rotorwatch.devices.unit import Tolerance, phasor_machine
 
 
 def describe(design: Design) -> list[tuple[str, str]]:
@@ -13,6 +13,11 @@ def _aligned(design: Design) -> list[tuple[str, str]]:
     unit, region = design.unit, design.unit.region
     sides = {"id": region.id, "iq": region.iq, "E″d": region.ed2, "E″q": region.eq2}
     box = ", ".join(f"{name} {low:g} to {high:g}" for name, (low, high) in sides.items())
+    link, run = unit.link, 1 / unit.link.after_loss_probability
+    after_loss = f", or {1 / run:.3g} after a lost one" if link.mean_burst_frames * link.arrival_probability > 1 else ""
+    bands = "95 % estimates from the residuals and [tolerance]; they are not part of the certificate."
+    if unit.tolerance == Tolerance():
+        bands = "They show noise only, not accuracy: give [tolerance] for the constants, xq above all."
     saturated = phasor_machine(unit).saturation(region.e2_max) > 0
     return [
         (
@@ -23,12 +28,13 @@ def _aligned(design: Design) -> list[tuple[str, str]]:
         ("Region", f"{box}, |E″| up to {region.e2_max:g} pu{', saturation included' if saturated else ''}."),
         (
             "Link",
-            f"{unit.pmu.rate:g} frames/s, each arriving independently with probability "
-            f"{unit.link.arrival_probability:g} or more, within {unit.link.max_delay_s:g} s.",
+            f"{unit.pmu.rate:g} frames/s, each arriving within {link.max_delay_s:g} s with probability "
+            f"{link.arrival_probability:g} or more{after_loss}: runs of loss of {run:.3g} frames on average.",
         ),
+        ("Error bands", bands),
         (
             "Not guaranteed",
-            "Operation outside the region (most faults), bursts of loss, and predictions made with a shorter --wait. "
+            "Operation outside the region (close faults), longer runs of loss, and predictions made with a shorter --wait. "
             "The drive's error during a lost frame counts as disturbance. The constants are taken as exact: "
             "xq wrong by 10 % shifts the angle by about 2° to 3°, and steady data cannot reveal it.",
         ),

@@ -48,11 +48,13 @@ class Estimate(NamedTuple):
     efd_pu: float
     status: str
     in_region: bool
+    delta_band_deg: float
+    speed_band_pu: float
 
 
 STATUSES = ("measured", "predicted", "rejected", "stale")
 MEASURED, PREDICTED, REJECTED, STALE = range(len(STATUSES))
-QUANTITIES = Estimate._fields[1:8]
+QUANTITIES, BANDS = Estimate._fields[1:8], Estimate._fields[10:]
 
 # What the filter saw, per unit: the terminal phasors in the rotor's frame (held through a missing frame), and the
 # residual of E″ (NaN for a missing frame). The thesis's filter has only residual_d, which is that of the power.
@@ -60,14 +62,14 @@ DIAGNOSTICS = ("vd", "vq", "id", "iq", "residual_d", "residual_q")
 
 # A table of estimates; `status` indexes STATUSES, `unit` the engine's units, and `reason` screening.REASONS.
 ESTIMATE_ROW = np.dtype(
-    [(name, "f8") for name in ("time", *QUANTITIES)]
+    [(name, "f8") for name in ("time", *QUANTITIES, *BANDS)]
     + [("status", "u1"), ("in_region", "?"), ("unit", "i4"), ("reason", "u1")]
     + [(name, "f4") for name in DIAGNOSTICS],
     align=True,
 )
 Rows = NDArray[Any]
 # For a row or two, this is several times quicker than NumPy.
-_ROW_START = struct.Struct(f"8dB?i{ESTIMATE_ROW.itemsize - struct.calcsize('8dB?i')}x")
+_ROW_START = struct.Struct(f"10dB?i{ESTIMATE_ROW.itemsize - struct.calcsize('10dB?i')}x")
 
 
 def joined(*parts: Rows) -> Rows:
@@ -77,7 +79,10 @@ def joined(*parts: Rows) -> Rows:
 
 def with_units(rows: Rows) -> list[tuple[int, Estimate]]:
     """(unit, estimate) for each row."""
-    return [(row[10], Estimate(*row[:8], STATUSES[row[8]], row[9])) for row in _ROW_START.iter_unpack(rows.tobytes())]
+    return [
+        (row[12], Estimate._make((*row[:8], STATUSES[row[10]], row[11], *row[8:10])))
+        for row in _ROW_START.iter_unpack(rows.tobytes())
+    ]
 
 
 def as_estimates(rows: Rows) -> list[Estimate]:

@@ -47,3 +47,11 @@ def expm(matrix: Array) -> Array:
         term = term @ matrix / (order * 2.0**squarings)
         total = total + term
     return np.linalg.matrix_power(total, 2**squarings)
+
+
+def steady_covariance(A: Array, noise: Array) -> Array:
+    """Σ Aᵏ noise Aᵏᵀ over 65,536 steps, by doubling; not finite if A is unstable."""
+    with np.errstate(all="ignore"):
+        for _ in range(16):
+            noise, A = noise + A @ noise @ A.T, A @ A
+    return noise

@@ -54,6 +54,12 @@ class Link(Settings, frozen=True, kw_only=True):
     arrival_probability: Annotated[float, msgspec.Meta(gt=0, le=1)] = 0.8
     max_delay_s: Annotated[float, msgspec.Meta(ge=0, le=MAX_WAIT_S)] = 0.1
     stale_after_s: Annotated[float, msgspec.Meta(gt=0, le=60)] = 1.0
+    mean_burst_frames: Annotated[float, msgspec.Meta(ge=1, le=1000)] = 1.0
+
+    @property
+    def after_loss_probability(self) -> float:
+        """The least probability that a frame arrives when the one before it was lost."""
+        return min(self.arrival_probability, 1 / self.mean_burst_frames)
 
 
 class Noise(Settings, frozen=True, kw_only=True):
@@ -63,6 +69,20 @@ class Noise(Settings, frozen=True, kw_only=True):
     drive: Positive = 2e-3
     tm_walk: Positive = 0.02
     efd_walk: Positive = BY_MODEL
+
+
+Fraction = Annotated[float, msgspec.Meta(ge=0, le=1)]
+
+
+class Tolerance(Settings, frozen=True, kw_only=True):
+    """How far the constants may be wrong, as fractions, and the instruments' phase error. They widen the bands."""
+
+    xq: Fraction = 0.0
+    ra: Fraction = 0.0
+    saturation: Fraction = 0.0
+    transformer_x: Fraction = 0.0
+    transients: Fraction = 0.0
+    angle_deg: Annotated[float, msgspec.Meta(ge=0, le=30)] = 0.0
 
 
 class Region(Settings, frozen=True, kw_only=True):
@@ -101,6 +121,7 @@ class Unit(Settings, frozen=True, kw_only=True):
     pmu: Pmu
     link: Link = Link()
     noise: Noise = Noise()
+    tolerance: Tolerance = Tolerance()
     region: Region = Region()
     design: Criteria = Criteria()
     log: LogMapping = LogMapping()

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.csv
 from numpy.typing import NDArray
 
-from rotorwatch.devices.frames import ESTIMATE_ROW, QUANTITIES, STATUSES, Estimate, Rows
+from rotorwatch.devices.frames import BANDS, ESTIMATE_ROW, QUANTITIES, STATUSES, Estimate, Rows
 from rotorwatch.devices.quantities import Array
 from rotorwatch.errors import InputError
 from rotorwatch.files import PathLike, atomic_write
@@ -46,7 +46,7 @@ _STATUSES = pa.StringArray.from_buffers(
 
 
 def arrow_table(rows: Rows) -> Any:
-    columns = {name: _numbers(rows[name]) for name in ("time", *QUANTITIES)}
+    columns = {name: _numbers(rows[name]) for name in ("time", *QUANTITIES, *BANDS)}
     codes = pa.Array.from_buffers(pa.int8(), len(rows), [None, pa.py_buffer(rows["status"].astype(np.int8))])
     columns["status"] = pa.DictionaryArray.from_arrays(codes, _STATUSES)
     columns["in_region"] = pa.Array.from_buffers(pa.bool_(), len(rows), [None, _bits(rows["in_region"])])

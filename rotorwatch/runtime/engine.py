@@ -6,15 +6,17 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from rotorwatch.devices.frames import ESTIMATE_ROW, STATUSES, TIME, Frame, Rows, joined
 from rotorwatch.devices.quantities import Array
 from rotorwatch.devices.unit import MAX_WAIT_S, Unit
 from rotorwatch.errors import InputError
-from rotorwatch.runtime.kernels import aligned, buffer, thesis
-from rotorwatch.runtime.kernels.buffer import LEAD_S, MAX_TIME_S, ROUNDING_S, SILENCE_S
-from rotorwatch.runtime.kernels.layout import DUPLICATE, FATES, LATE, NO_FRAME, SLOT, TIME_JUMP, UNIT
+from rotorwatch.runtime.kernels import buffer
+from rotorwatch.runtime.kernels.buffer import MAX_TIME_S, ROUNDING_S, SILENCE_S
+from rotorwatch.runtime.kernels.configuration import configure, lay_out_rings
+from rotorwatch.runtime.kernels.layout import DUPLICATE, FATES, LATE, NO_FRAME, TIME_JUMP, UNIT
 from rotorwatch.runtime.kernels.screening import REASONS
 
 _SINGLE = struct.Struct(f"q{len(Frame._fields)}dd")  # owner, frame, now
@@ -36,6 +38,7 @@ class Tally(NamedTuple):
     reruns: int  # accepted packets that came after their frame was published
     out_of_region: int
     unloaded: int  # accepted packets with no current
+    neighbours: int  # pairs of accepted packets for consecutive frames
 
 
 class _Held(NamedTuple):
@@ -52,19 +55,15 @@ class Engine:
         if wait is not None and not 0 <= wait <= MAX_WAIT_S:
             raise InputError(f"wait is {wait:g}; give seconds from 0 to {MAX_WAIT_S:g}")
         self._units = np.zeros(len(designs), UNIT)
-        slots = 0
-        for index, (record, design) in enumerate(zip(self._units, designs, strict=True)):
-            link, rate = design.unit.link, design.unit.pmu.rate
-            record["index"], record["reads_phasors"], record["rate"] = index, design.unit.reads_phasors, rate
-            record["wait"] = link.max_delay_s if wait is None else wait
-            record["hold"] = hold = max(link.max_delay_s, record["wait"])
-            record["leap"] = hold + max(0.1, 3.5 / rate)
-            record["stale_frames"] = math.ceil(max(link.stale_after_s, 2 * link.max_delay_s) * rate - 1e-9)
-            size = 1 << math.ceil(math.log2((hold + LEAD_S) * rate + 6))
-            record["ring_start"], record["ring_mask"], record["clock"] = slots, size - 1, -math.inf
-            slots += size
-            (aligned if design.unit.reads_phasors else thesis).configure(record, design.unit, design.gain)
-        self._ring = np.zeros(slots, SLOT)
+        first_use: dict[int, int] = {}
+        for index, design in enumerate(designs):
+            model = first_use.setdefault(id(design.gain), index)
+            if model < index and replace(designs[model].unit, name=design.unit.name) == design.unit:
+                self._units[index] = self._units[model]  # one design under another name
+            else:
+                configure(self._units[index], design.unit, design.gain, wait)
+        self._units["index"] = np.arange(len(designs))
+        self._ring = lay_out_rings(self._units)
         self._rows = np.zeros(ROWS_PER_CALL, ESTIMATE_ROW)
         self._row_bytes = self._rows.view(np.uint8).data  # NumPy copies records one field at a time
         self._single_bytes = bytearray(_SINGLE.size)
@@ -149,11 +148,12 @@ class Engine:
             reruns=int(unit["reruns"]),
             out_of_region=int(unit["out_of_region"]),
             unloaded=int(unit["unloaded"]),
+            neighbours=int(unit["neighbours"]),
         )
 
     def recent_ages(self, index: int = 0) -> Array:
         """Arrival less stamp, for the latest packets."""
-        return np.array(self._units[index]["ages"][: self._units[index]["timed"]])
+        return np.array(self._units[index]["ages"][: self._units[index]["timed"]], float)
 
     def _answer(self) -> Rows:
         for index in list(self._held):

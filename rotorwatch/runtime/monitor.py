@@ -13,6 +13,7 @@ from rotorwatch.runtime.health import Condition, Health
 
 WINDOW_FRAMES = 600
 LEAST_FRAMES = 30
+LEAST_GAPS = 10
 SAMPLE_FRAMES = 60
 REVIEWS_PER_SAMPLE = 60
 QUIET_REVIEWS = 3
@@ -25,6 +26,11 @@ _CONDITIONS = {
     "rejecting": "most frames are being rejected",
     "stale": "no usable frames are arriving",
 }
+
+
+def _sigmas(standing: dict[str, str], code: str) -> float:
+    """So that a link at its limit neither raises a warning nor makes one flicker."""
+    return 1 if code in standing else 3.5
 
 
 class Monitor:
@@ -46,15 +52,14 @@ class Monitor:
         fates, tally = self._engine.fates(self._index), self._engine.tally(self._index)
         totals = Counter(fates | tally.statuses | tally.reasons)
         totals.update(frames=sum(tally.statuses.values()), out=tally.out_of_region, unloaded=tally.unloaded)
-        totals.update(packets=sum(fates.values()), dropped=self.drops.total())
+        totals.update(packets=sum(fates.values()), dropped=self.drops.total(), neighbours=tally.neighbours)
         latest, self._reviews = totals - self._history[-1], self._reviews + 1
         if latest:
             self._history.append(totals)
             self._last_active = self._reviews
-        window = totals - next(
-            (old for old in reversed(self._history) if totals["frames"] - old["frames"] >= WINDOW_FRAMES),
-            self._history[0],
-        )
+        while len(self._history) > 1 and totals["frames"] - self._history[1]["frames"] >= WINDOW_FRAMES:
+            self._history.popleft()
+        window = totals - self._history[0]
         rejections = {"unusable": fates["invalid"] - self.flags.total(), **self.flags, **tally.reasons}
         health = Health(
             name=self._unit.name,
@@ -91,11 +96,23 @@ class Monitor:
             # A rejected frame corrects nothing, so to the certificate it is a lost one.
             used, wanted = window["accepted"] - window["spike"] - window["frozen"], link.arrival_probability
             health.arrival_probability = measured = min(1.0, max(0.0, used / window["frames"]))
-            sigmas = 1 if "link" in standing else 3.5  # so that a link at its limit neither alarms nor flickers
-            if measured < wanted - sigmas * math.sqrt(wanted * (1 - wanted) / window["frames"]) - 0.01:
+            if (
+                measured
+                < wanted - _sigmas(standing, "link") * math.sqrt(wanted * (1 - wanted) / window["frames"]) - 0.01
+            ):
                 warnings["link"] = (
                     f"{measured:.0%} of the frames are usable, and the certificate needs {wanted:.0%}; "
                     "mend the link, or design for a lower link.arrival_probability"
+                )
+            gaps, lost = window["accepted"] - window["neighbours"], window["frames"] - window["accepted"]
+            ending = link.after_loss_probability  # so the lengths of gaps are geometric
+            if (
+                gaps >= LEAST_GAPS
+                and lost * ending > gaps + _sigmas(standing, "bursts") * math.sqrt(gaps * (1 - ending)) + 6
+            ):
+                warnings["bursts"] = (
+                    f"frames are lost in runs of {lost / gaps:.1f} on average, and the certificate covers "
+                    f"{1 / ending:.2g}; raise link.mean_burst_frames and design again"
                 )
         ages = self._engine.recent_ages(self._index)
         if health.clock == "wall" and len(ages) >= LEAST_FRAMES:

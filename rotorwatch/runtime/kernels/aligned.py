@@ -33,7 +33,7 @@ from rotorwatch.devices.machines import (
 from rotorwatch.devices.quantities import Array
 from rotorwatch.devices.unit import Unit, phasor_machine, pmu_bases, transformer_of
 from rotorwatch.runtime.jit import Record, kernel
-from rotorwatch.runtime.kernels import screening
+from rotorwatch.runtime.kernels import bands, screening
 from rotorwatch.runtime.kernels.phasors import small_turn, square, unit_phasor
 
 # Beyond these a value is a fault of the measurement or of its units, not of the machine.
@@ -114,6 +114,7 @@ def configure(model: Record, unit: Unit, gain: Array) -> None:
     model["curve"], model["field_curve"] = machine.saturation, machine.field_saturation
     model["excitation"], model["reads_field"] = machine.states[-1], unit.pmu.field_voltage
     model["damping"], model["behind_transformer"] = machine.D, unit.transformer is not None
+    bands.configure(model, unit, gain)
     screening.configure(model, unit.noise.voltage, unit.pmu.rate)
 
 
@@ -179,6 +180,7 @@ def start(model: Record, slot: Record, slip: float) -> None:
     """Take the frame as a steady state, at `slip` unless it has a frequency of its own."""
     slip = slip if math.isnan(slot.slip) else slot.slip
     slot.last_field = slot.field
+    bands.start(model, slot)
     slot.power, slot.doubted, slot.astray = screening.OPENING_RESIDUAL**2, 0, 0
     x, u = slot.x, slot.u
     delta = cmath.phase(slot.flux * (1 + slot.saturation * model.q_saturation) + 1j * model.q_reactance * slot.current)
@@ -234,6 +236,7 @@ def step(model: Record, before: Record, slot: Record, measured: bool) -> int:
     held = (before.u[TE], before.u[ID], before.u[IQ], before.u[SAT_Q], before.u[SAT_D])
     ahead = _driven(_unforced(model.F, before.x), model.held, held)
     ramp, C, L = model.gamma1[min(before.coast, BRIDGED)], model.C, model.L
+    bands.inherit(before, slot)
     verdict, slot.last_field = screening.NONE, before.last_field
     if measured:
         # Te needs no turn, and it is the only drive that reaches δ, so the angle is final before it is used.
@@ -250,6 +253,7 @@ def step(model: Record, before: Record, slot: Record, measured: bool) -> int:
             for i in range(STATES):
                 slot.x[i] = x[i] + L[i, 0] * residual.real + L[i, 1] * residual.imag
             _set_drive(slot, turn * small_turn(angle - slot.x[DELTA]))
+            bands.learn(model, before, slot)
             slot.last_field = before.last_field if math.isnan(slot.field) else slot.field
     if not measured or verdict != screening.NONE:
         for i in range(STATES):
@@ -265,6 +269,7 @@ def step(model: Record, before: Record, slot: Record, measured: bool) -> int:
 
 @kernel
 def report(model: Record, slot: Record, row: Record) -> None:
+    bands.report(model, slot, row)
     x, u, box = slot.x, slot.u, model.region
     row.delta_deg = math.degrees(x[DELTA])
     vd, vq = slot.voltage_dq.real, slot.voltage_dq.imag

@@ -39,8 +39,20 @@ MAX_TIME_S = 1e11
 
 
 @kernel
+def _place(unit: Record, ring: Records, frame: int) -> Record:
+    return ring[unit.ring_start + (frame & unit.ring_mask) * unit.ring_stride]
+
+
+@kernel
+def _has_arrived(unit: Record, ring: Records, frame: int) -> bool:
+    slot = _place(unit, ring, frame)
+    return bool(slot.frame == frame and slot.content == GOOD)
+
+
+@kernel
 def _slot(unit: Record, ring: Records, frame: int) -> Record:
-    slot = ring[unit.ring_start + (frame & unit.ring_mask)]
+    """The frame's slot, emptied if it still held an older one."""
+    slot = _place(unit, ring, frame)
     if slot.frame != frame:
         slot.frame, slot.content, slot.coast = frame, EMPTY, NO_STATE
         slot.reason = slot.lively = slot.unexcited = 0
@@ -70,7 +82,7 @@ def _publish(unit: Record, ring: Records, rows: Rows, count: int, through: int) 
         return count
     while unit.running and count < len(rows):
         frame = unit.next
-        if frame > through and _slot(unit, ring, frame).content != GOOD and not _overdue(unit, frame, unit.wait):
+        if frame > through and not _has_arrived(unit, ring, frame) and not _overdue(unit, frame, unit.wait):
             break
         while unit.computed < frame:
             unit.computed += 1
@@ -111,7 +123,7 @@ def _insert(unit: Record, ring: Records, values: Array) -> int:
         return LATE
     if not unit.running:
         for i in range(unit.ring_mask + 1):
-            ring[unit.ring_start + i].frame = NO_FRAME
+            _place(unit, ring, i).frame = NO_FRAME
         unit.running, unit.publishing = True, False
         unit.next = unit.newest = unit.computed = frame
     slot = _slot(unit, ring, frame)
@@ -125,6 +137,8 @@ def _insert(unit: Record, ring: Records, values: Array) -> int:
         return INVALID
     filtering.store(unit, values, slot)
     slot.content = GOOD
+    unit.neighbours += _has_arrived(unit, ring, frame - 1)
+    unit.neighbours += frame < unit.newest and _has_arrived(unit, ring, frame + 1)
     unit.unloaded += unit.reads_phasors and square(slot.current) < screening.DEAD_CURRENT**2
     if frame < unit.next:
         unit.reruns += 1

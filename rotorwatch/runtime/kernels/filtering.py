@@ -75,6 +75,7 @@ def report(unit: Record, slot: Record, row: Record) -> None:
         row.vd = row.vq = row.id = row.iq = math.nan
         row.delta_deg = row.load_angle_deg = row.speed_pu = math.nan
         row.eq1_pu = row.ed1_pu = row.tm_pu = row.efd_pu = math.nan
+        row.delta_band_deg = row.speed_band_pu = math.nan
         row.in_region = False
     elif unit.reads_phasors:
         aligned.report(unit, slot, row)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rotorwatch.devices.frames import STATUSES
-from rotorwatch.runtime.kernels import aligned, screening, thesis
+from rotorwatch.runtime.kernels import aligned, bands, screening, thesis
 
 # Every packet ends in exactly one of these.
 FATES = ("accepted", "invalid", "duplicate", "late", "early", "off_grid", "time_jump")
@@ -17,11 +17,12 @@ NO_STATE = 2**40  # the `coast` of a slot that has no estimate
 SLOT = np.dtype(
     [
         ("frame", "i8"),
-        ("content", "i8"),
-        ("status", "i8"),
+        ("content", "i4"),
+        ("status", "i4"),
         ("coast", "i8"),  # frames since the last correction
         *aligned.SLOT_FIELDS,
         *screening.SLOT_FIELDS,
+        *bands.SLOT_FIELDS,
     ],
     align=True,
 )
@@ -37,6 +38,7 @@ UNIT = np.dtype(
         ("stale_frames", "i8"),
         ("ring_start", "i8"),
         ("ring_mask", "i8"),
+        ("ring_stride", "i8"),
         ("in_doubt", "?"),  # frames are being held for that reason
         ("running", "?"),
         ("publishing", "?"),
@@ -51,12 +53,14 @@ UNIT = np.dtype(
         ("statuses", "i8", (len(STATUSES),)),
         ("out_of_region", "i8"),
         ("unloaded", "i8"),  # packets with no current
+        ("neighbours", "i8"),  # pairs of accepted packets for consecutive frames
         ("timed", "i8"),  # packets whose age was noted
         ("damping", "f8"),
-        *aligned.MODEL_FIELDS,
         *screening.MODEL_FIELDS,
+        *bands.MODEL_FIELDS,
+        *aligned.MODEL_FIELDS,
         *thesis.MODEL_FIELDS,
-        ("ages", "f8", (AGES,)),  # of the latest packets, on arrival
+        ("ages", "f4", (AGES,)),  # of the latest packets, on arrival
     ],
     align=True,
 )

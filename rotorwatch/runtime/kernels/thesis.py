@@ -10,9 +10,10 @@ import math
 import numpy as np
 
 from rotorwatch.devices.frames import EFD_IN, POWER, TM_IN
-from rotorwatch.devices.quantities import Array, spectral_radius
+from rotorwatch.devices.quantities import Array, expm, spectral_radius, steady_covariance
 from rotorwatch.devices.unit import Unit, infinite_bus
 from rotorwatch.runtime.jit import Record, kernel
+from rotorwatch.runtime.kernels.bands import SIGMAS
 
 MAX_VALUE = 20.0
 State = tuple[float, float, float, float]
@@ -25,6 +26,7 @@ MODEL_FIELDS = [
     ("gain", "f8", (3,)),
     ("centre", "f8", (4,)),
     ("reach", "f8", (2,)),
+    ("bands", "f8", (2,)),
 ]
 # The slots are the aligned filter's, under other names: x[:4] is the state, and x[4:7] the frame's P, Tm and Efd.
 _P, _TM, _EFD = 4, 5, 6
@@ -41,7 +43,12 @@ def configure(model: Record, unit: Unit, gain: Array) -> None:
     model["admittance"], model["gain"], model["centre"] = plant.admittance(), gain[:, 0], plant.equilibrium()
     model["reach"] = unit.region.angle_rad, unit.region.voltage_pu
     model["arrival_probability"] = unit.link.arrival_probability
-    fastest_mode = spectral_radius(plant.jacobians(plant.equilibrium())[0])
+    jacobian, output = plant.jacobians(plant.equilibrium())
+    # The bands are those of the thesis's own process noise, which is of unit variance and enters through D.
+    closed = expm(jacobian / unit.pmu.rate) - unit.link.arrival_probability * np.vstack([[0], gain]) @ output
+    noise = unit.design.disturbance**2 * np.outer([0, 1, 1, 1], [0, 1, 1, 1])
+    model["bands"] = SIGMAS * np.sqrt(np.diag(steady_covariance(closed, noise))[:2]) * [math.degrees(1), 1]
+    fastest_mode = spectral_radius(jacobian)
     model["substeps"] = np.clip(math.ceil(8 * fastest_mode / unit.pmu.rate), 1, 1000)
     model["substep"] = 1 / (unit.pmu.rate * model["substeps"])
 
@@ -131,6 +138,7 @@ def report(model: Record, slot: Record, row: Record) -> None:
     row.vd, row.vq, row.id, row.iq = -v_d, v_q, -i_d, i_q  # in the usual signs
     row.speed_pu, row.eq1_pu, row.ed1_pu = 1 + x[1], x[2], x[3]
     row.tm_pu, row.efd_pu = slot.u[_HELD_TM], slot.u[_HELD_EFD]
+    row.delta_band_deg, row.speed_band_pu = model.bands[0], model.bands[1]
     row.in_region = (
         abs(x[0] - model.centre[0]) <= model.reach[0]
         and max(abs(x[2] - model.centre[2]), abs(x[3] - model.centre[3])) <= model.reach[1]
