@@ -111,8 +111,10 @@ def aligned_gain(design: FilterDesign, runs: int, steps: int = 400) -> float:
             i_mag_a=np.abs(currents),
             i_ang_deg=np.angle(currents, deg=True),
         )
-        link = LossyLink(1 - unit.link.arrival_probability, (0, unit.link.max_delay_s), seed=run)
-        rows = replay(design, frames, link=link)
+        arrives = [True]
+        for draw in random.random(steps - 1):
+            arrives.append(draw < (unit.link.arrival_probability if arrives[-1] else unit.link.after_loss_probability))
+        rows = replay(design, frames[arrives], link=LossyLink(0, (0, unit.link.max_delay_s), seed=run))
         truth = truth[np.rint(rows["time"] * rate).astype(int)]
         z = wrap_degrees(rows["delta_deg"] - np.degrees(truth[:, 0])), 1e3 * (rows["speed_pu"] - 1 - truth[:, 1])
         worst = max(worst, math.sqrt(np.sum(np.square(z)) / energy))

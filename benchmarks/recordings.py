@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from rotorwatch.devices.frames import Rows
+from rotorwatch.devices.frames import V_MAG, Rows
 from rotorwatch.devices.link import LossyLink
-from rotorwatch.devices.quantities import Array
+from rotorwatch.devices.quantities import Array, wrap_degrees
 from rotorwatch.replay.log import Log, Packets
 from rotorwatch.replay.playback import Playback
 from rotorwatch.replay.scoring import Score, Truth, load_truth
@@ -42,6 +42,17 @@ def recording_errors(
     log, wait = CASES[case]
     rows, truth = replay(design, SIMULATED / name / log, wait), load_truth(SIMULATED / name / "truth.csv")
     return rmse(rows, truth, design.unit.pmu.rate), json.loads((SIMULATED / name / "reference.json").read_text())[case]
+
+
+def band_coverage(rows: Rows, name: str) -> tuple[float, float]:
+    """How often the angle's band and the speed's hold the truth, from 2 s on and outside the fault."""
+    truth, voltage = load_truth(SIMULATED / name / "truth.csv"), read_frames(SIMULATED / name / "pmu.csv")[:, V_MAG]
+    fault = truth["time"][voltage < 0.98 * voltage[0]]
+    frame = np.searchsorted(truth["time"], rows["time"] - 1e-3)
+    counted = (rows["time"] >= truth["time"][0] + 2) & (np.abs(rows["time"] - fault[0] - 0.1) > 0.15)
+    angle = np.abs(wrap_degrees(rows["delta_deg"] - truth["delta_deg"][frame])) <= rows["delta_band_deg"]
+    speed = np.abs(rows["speed_pu"] - truth["speed_pu"][frame]) <= rows["speed_band_pu"]
+    return float(angle[counted].mean()), float(speed[counted].mean())
 
 
 def field_figures(design: FilterDesign, log: Path) -> tuple[float, float]:

@@ -1,32 +1,70 @@
-"""The cost of one frame, against FilterPy's UKF on the same model and recording."""
+"""The cost of one frame, against Kalman filters on the same model and recording. Each is the best of several rounds."""
 
+import time
+
+import numba
 import numpy as np
 
-from benchmarks.peers import Model, filterpy_ukf
-from benchmarks.recordings import SIMULATED, read_frames, replay
+from benchmarks.peers import Model, filterpy_ukf, numpy_ekf
+from benchmarks.recordings import SIMULATED, read_frames
 from benchmarks.tables import best_time, table
 from rotorwatch import design_filter, load_unit
-from rotorwatch.devices.quantities import wrap_degrees
-from rotorwatch.replay.scoring import load_truth
+from rotorwatch.devices.frames import I_ANG, MEASURED, TIME, V_ANG
 from rotorwatch.runtime.engine import Engine
+from rotorwatch.runtime.kernels import buffer, filtering
 
-RECORDING = SIMULATED / "kundur-g3"
+RECORDING, UNITS, ROUNDS = SIMULATED / "kundur-g3", 1000, 5
+
+
+@numba.njit(_nrt=False)
+def step_all(units: buffer.Records, ring: buffer.Records) -> None:
+    """The engine's own step, screening included, for each unit's newest frame."""
+    for i in range(len(units)):
+        unit = units[i]
+        filtering.update(unit, buffer._place(unit, ring, unit.newest - 1), buffer._place(unit, ring, unit.newest))
 
 
 def main() -> None:
     design, frames = design_filter(load_unit(RECORDING / "unit.toml")), read_frames(RECORDING / "pmu.csv")
-    model, truth = Model(design.unit), load_truth(RECORDING / "truth.csv")["delta_deg"]
-    engine, laps = Engine([design]), iter([frames + 20 * lap * np.eye(frames.shape[1])[0] for lap in range(200)])
-    ours = best_time(lambda: engine.feed(next(laps)), 200) / len(frames)
-    assert engine.fates()["accepted"] == 200 * len(frames)
-    theirs = best_time(lambda: filterpy_ukf(model, frames), 5) / len(frames)
-    angles = replay(design, frames)["delta_deg"], np.degrees(filterpy_ukf(model, frames)[:, 0])
-    errors = [float(np.sqrt(np.mean(wrap_degrees(angle - truth) ** 2))) for angle in angles]
+    model, owners, single, fleet = (
+        Model(design.unit),
+        np.arange(UNITS),
+        Engine([design]),
+        Engine([design] * UNITS, wait=0),
+    )
+    laps = iter([frames + 20 * lap * np.eye(frames.shape[1])[TIME] for lap in range(20 * ROUNDS)])
+    rounds = []
+    for part in np.split(frames[: 40 * ROUNDS], ROUNDS):
+        whole_path = []
+        for frame in part:
+            batch = np.tile(frame, (UNITS, 1))
+            batch[:, [V_ANG, I_ANG]] += 37.0 * owners[:, None]
+            start = time.perf_counter()
+            rows = fleet.feed(batch, owners=owners)
+            whole_path.append(time.perf_counter() - start)
+            assert (rows["status"] == MEASURED).sum() == UNITS
+        rounds.append(
+            (
+                best_time(lambda: step_all(fleet._units, fleet._ring), 100) / UNITS,
+                min(whole_path) / UNITS,
+                best_time(lambda: single.feed(next(laps)), 20) / len(frames),
+                best_time(lambda: numpy_ekf(model, frames[:200]), 10) / 200,
+                best_time(lambda: filterpy_ukf(model, frames[:50]), 5) / 50,
+            )
+        )
+    costs = np.min(rounds, axis=0)
+    names = (
+        f"filter step, batched over {UNITS} units",
+        "the same with the buffer, conversion and output",
+        "one unit's recording, with all of that",
+        "NumPy EKF",
+        "FilterPy UKF",
+    )
     table(
-        ["filter", "µs per frame", "times cheaper than the UKF", "angle RMSE (°)"],
+        ["", "ns per frame", "times cheaper than the UKF", "than the EKF"],
         [
-            ["rotorwatch, buffer included", ours * 1e6, round(theirs / ours), errors[0]],
-            ["FilterPy UKF", theirs * 1e6, 1, errors[1]],
+            [name, *(round(x) for x in (cost * 1e9, costs[4] / cost, costs[3] / cost))]
+            for name, cost in zip(names, costs, strict=True)
         ],
     )
 

@@ -6,11 +6,12 @@ import pytest
 
 from benchmarks import monte_carlo
 from benchmarks.recordings import CASES, FIELD, NAMES, field_figures, recording_errors, replay, rmse
+from rotorwatch import Design, InputError, design_filter
 from rotorwatch.design.aligned import ErrorModel
 from rotorwatch.devices.frames import FREQ, I_ANG, I_MAG, V_ANG, V_MAG
 from rotorwatch.devices.quantities import wrap_degrees
 from rotorwatch.devices.simulator import Scenario, simulate
-from rotorwatch.devices.unit import pmu_bases
+from rotorwatch.devices.unit import Criteria, pmu_bases
 from rotorwatch.devices.windings import Windings
 from tests.conftest import needs_field_data
 
@@ -21,6 +22,28 @@ def test_errors_on_the_andes_recordings(designs, name, case):
     ours, reference = recording_errors(designs(name), name, case)
     for quantity in ("delta_deg", "speed_pu"):
         assert ours[quantity] <= 1.25 * reference["constant_gain"][quantity]
+
+
+def test_the_certified_gain_is_as_accurate_as_the_ekf(designs):
+    errors = [recording_errors(designs(name), name, case) for name in NAMES for case in ("clean", "lossy")]
+    ratios = np.array([[ours[key] / peers["ekf"][key] for key in ("delta_deg", "speed_pu")] for ours, peers in errors])
+    assert ratios.max() <= 1.3 and np.exp(np.log(ratios).mean(axis=0)).max() <= 1.05
+    assert max(ours[key] / peers["ekf"][key] for ours, peers in errors for key in ("eq1_pu", "tm_pu", "efd_pu")) <= 1.3
+
+
+def test_a_design_for_bursts_holds_where_the_plain_certificate_does_not(design):
+    unit = msgspec.structs.replace(design.unit, link=msgspec.structs.replace(design.unit.link, mean_burst_frames=3))
+    bursty = design_filter(unit)
+    assert monte_carlo.aligned_gain(bursty, runs=8) < bursty.figures["mu"]
+    plain = design.certificate | {f"{name}_after_loss": design.certificate[name] for name in "PS"}
+    with pytest.raises(InputError, match="link's inequality"):
+        Design(unit, "aligned", design.gain, design.figures, plain)
+
+
+def test_a_limit_on_mu_is_met_at_a_price_in_accuracy(design):
+    limited = design_filter(msgspec.structs.replace(design.unit, design=Criteria(mu=0.6 * design.figures["mu"])))
+    assert limited.figures["mu"] <= 0.6 * design.figures["mu"]
+    assert limited.figures["error_vs_kalman"] > design.figures["error_vs_kalman"]
 
 
 @needs_field_data

@@ -104,7 +104,7 @@ def test_on_the_wall_clock_deadlines_pass_without_packets_and_a_kill_leaves_the_
 
 def test_a_failure_inside_stops_the_service(design, frames, mosquitto, monkeypatch):
     service = Service(Site.of_designs([design], ServiceSettings(clock="stream")), Broker.parse(mosquitto.url))
-    monkeypatch.setattr(Engine, "feed", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr(Engine, "push", lambda *_, **__: 1 / 0)
     with Listener(mosquitto) as listener:
         listener.client.publish(f"pmu/{NAME}", encode_frame(frames[0].tolist()), retain=True)
         with pytest.raises(ZeroDivisionError):

@@ -120,7 +120,7 @@ def angle_errors(design, frames, truth):
 def test_a_machine_without_field_draws_vars_and_falls_out_of_step(design):
     frames, truth = run(plant({"kind": "loss-of-field"}, duration=7, noise=True))
     assert not truth["efd_pu"][60:].any() and power(frames)[240].imag < -0.3 and truth["speed_pu"][-1] > 1.02
-    errors, rows = angle_errors(design, frames, truth)
+    errors, _ = angle_errors(design, frames, truth)
     assert errors[:210].max() < 1 and np.nanmax(errors) < 1 and np.isnan(errors[-60:]).all()
 
 

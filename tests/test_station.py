@@ -52,8 +52,14 @@ def test_a_link_at_its_design_limit_raises_no_warning(design, frames):
 )
 def test_a_link_outside_the_certificate_gets_one_standing_warning(design, frames, link, offset, code, words):
     _, healths = serve(design, frames, link, offset)
-    assert all(list(health.warnings) == [code] for health in healths[3:])
+    assert all(health.warnings.keys() - {"bursts"} == {code} for health in healths[3:])
     assert words in healths[-1].warnings[code]
+
+
+def test_loss_in_long_runs_gets_a_warning_though_its_share_is_small(design, frames):
+    link = LossyLink()
+    link.carry = lambda frames, sent: tuple(part[np.arange(len(part)) % 40 < 35] for part in (frames, sent))
+    assert list(serve(design, frames, link)[1][-1].warnings) == ["bursts"]
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,7 @@ def check(
     """Validate a site file, listen to its inputs and say what is there. Nothing is published."""
     from rotorwatch.design.file import load_design
     from rotorwatch.runtime.broker import Broker
+    from rotorwatch.runtime.health import Health
     from rotorwatch.runtime.logs import configure_logging
     from rotorwatch.runtime.service import device_clients
     from rotorwatch.runtime.site import load_site
@@ -30,7 +31,7 @@ def check(
         raise InputError(f"{site_file}: add a [broker] table; only a site with no topics and an [[output]] needs none")
     broker = Broker.from_settings(settings, site_file.parent) if settings else None
     device_clients(site, lambda source, payload: None)  # checks their addresses
-    print(f"{site_file}: valid; {len(site.designs)} certificate(s) rechecked", flush=True)
+    print(f"{site_file}: valid; {len(site.designs)} unit(s), with their certificates rechecked", flush=True)
     if not seconds > 0:
         return
     configure_logging("text")
@@ -43,8 +44,13 @@ def check(
         for line in connection.decoder.describe():
             print(f"  {line}")
         troubled += [station.names[index] for index in connection.units if not _report(station, index)]
+    if site.fleet:
+        dropped = station.review_fleet(Health(name=site.fleet.name, clock=site.service.clock))
+        print(f"\nfleet {dropped.name}: {dropped.warnings.get('packets', 'no message was dropped')}")
+        connected = {index for connection in site.connections for index in connection.units}
+        troubled += [name for i, name in enumerate(station.names) if i not in connected and not _report(station, i)]
     if troubled:
-        raise RotorwatchError(f"{site_file}: see the problems above with {', '.join(troubled)}")
+        raise RotorwatchError(f"{site_file}: see the problems above with {', '.join(troubled):.200}")
 
 
 def _report(station: "Station", index: int) -> bool:

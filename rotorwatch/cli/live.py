@@ -1,6 +1,7 @@
 """`rotorwatch run` and `rotorwatch publish`."""
 
 import asyncio
+import re
 import signal
 from contextlib import ExitStack
 from dataclasses import replace
@@ -29,6 +30,7 @@ def run(
     record_limit_mb: Annotated[float | None, typer.Option(min=1, help="For each unit; the oldest files go.")] = None,
     metrics: Annotated[str | None, typer.Option(metavar="[HOST:]PORT", help="Serve /metrics and /healthz.")] = None,
     log_format: Annotated[Literal["text", "json"] | None, typer.Option(help="text is the default.")] = None,
+    worker: Annotated[str, typer.Option(metavar="I/N", help="Serve only the I-th of N shares of a site.")] = "1/1",
     username: Username = None,
     password_file: PasswordFile = None,
     ca_file: CaFile = None,
@@ -42,15 +44,20 @@ def run(
     from rotorwatch.runtime.broker import Broker
     from rotorwatch.runtime.logs import configure_logging
     from rotorwatch.runtime.service import Service
-    from rotorwatch.runtime.site import ServiceSettings, Site, load_site
+    from rotorwatch.runtime.site import ServiceSettings, Site, Worker, load_site
 
+    share = re.fullmatch(r"(\d{1,4})/(\d{1,4})", worker)
+    if not (share and 1 <= int(share[1]) <= int(share[2])):
+        raise InputError(f"--worker is {worker!r}; give I/N with I from 1 to N, such as 1/2")
     credentials = (username, password_file, ca_file, cert_file, key_file)
     address = make_broker(broker, *credentials) if broker else None
     if len(files) == 1 and files[0].suffix.lower() == ".toml":
         if any(credentials) and not broker:
             raise InputError(f"{files[0]}: put the credentials in its [broker] table, or give --broker as well")
-        site, settings = load_site(files[0], load_design)
+        site, settings = load_site(files[0], load_design, Worker(int(share[1]), int(share[2])))
         address = address or (Broker.from_settings(settings, files[0].parent) if settings else None)
+    elif int(share[2]) > 1:
+        raise InputError("--worker shares a site file; without one, give each process its own designs")
     elif address:
         site = Site.of_designs([load_design(path) for path in files], ServiceSettings())
     else:

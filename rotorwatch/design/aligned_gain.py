@@ -6,11 +6,12 @@ import numpy as np
 from scipy.linalg import solve_discrete_are
 
 from rotorwatch.devices.linearised import Linearised, Vertex
-from rotorwatch.devices.machines import DELTA, SPEED
+from rotorwatch.devices.machines import DELTA, EQ1, SPEED, TM
 from rotorwatch.devices.quantities import Array, steady_covariance
 
 LOADS = (0.3, 0.6 + 0.3j, 0.6 - 0.1j, 0.9 + 0.4j, 0.9 + 0.15j, 0.9 - 0.1j)
-WEIGHTS = {DELTA: 0.6, SPEED: 0.4}
+# The last state is the excitation. A state without a weight would be given up for the others' sake.
+WEIGHTS = ((DELTA, 0.45), (SPEED, 0.3), (TM, 0.05), (EQ1, 0.1), (-1, 0.1))
 
 
 def kalman(model: Linearised, vertex: Vertex) -> tuple[Array, Array]:
@@ -30,15 +31,15 @@ class Local(NamedTuple):
 
 
 class Shortfall:
-    """The variances of angle and speed over those of the Kalman filter for each load: 1 is as good as it can be."""
+    """The states' variances over those of the Kalman filter for each load: 1 is as good as it can be."""
 
     def __init__(self, model: Linearised) -> None:
         self._model, self._points = model, []
         for load in LOADS:
             vertex = model.at(*model.slopes(load))
             best, weights = np.diag(model.covariances(vertex, kalman(model, vertex)[0])[0]), np.zeros(model.size)
-            for state, weight in WEIGHTS.items():
-                weights[state] = weight / best[state]
+            for state, weight in WEIGHTS:
+                weights[state] += weight / best[state]
             self._points.append((vertex, np.diag(weights)))
 
     def __call__(self, gain: Array) -> Local:

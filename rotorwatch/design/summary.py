@@ -34,7 +34,7 @@ def _aligned(design: Design) -> list[tuple[str, str]]:
         ("Error bands", bands),
         (
             "Not guaranteed",
-            "Operation outside the region (close faults), longer runs of loss, and predictions made with a shorter --wait. "
+            "Operation outside the region, longer runs of loss, and predictions made with a shorter --wait. "
             "The drive's error during a lost frame counts as disturbance. The constants are taken as exact: "
             "xq wrong by 10 % shifts the angle by about 2° to 3°, and steady data cannot reveal it.",
         ),

@@ -1,28 +1,27 @@
 """The live service: sockets and timers around a Station."""
 
 import asyncio
+import itertools
 import logging
 import math
 import time
 from collections.abc import Callable
 from functools import partial
 
-import msgspec
-
 from rotorwatch.devices.frames import Rows, with_units
-from rotorwatch.devices.json_packets import encode_estimate
 from rotorwatch.errors import InputError
-from rotorwatch.runtime.broker import Broker, output_topic
+from rotorwatch.runtime.broker import Broker, input_topic
 from rotorwatch.runtime.health import Health
 from rotorwatch.runtime.outputs import Output
 from rotorwatch.runtime.pmu_client import PmuClient
-from rotorwatch.runtime.session import ONLINE, Session
 from rotorwatch.runtime.site import Connection, OutputSettings, Site
 from rotorwatch.runtime.station import Station
+from rotorwatch.runtime.topics import FleetTopics, Subscriptions, Topics, UnitTopics
 
 log = logging.getLogger("rotorwatch")
 
 REVIEW_S = 1.0
+FLEET_ROUND = 10  # a fleet's units are reviewed in turn, each once in this many reviews
 STOP_TIMEOUT_S = 4.0
 
 
@@ -36,8 +35,6 @@ def device_clients(site: Site, receive: Callable[[int, bytes], None]) -> dict[st
 
 
 class Service:
-    """Each unit has a broker connection of its own: a connection has only one last will, and a flood fills only one."""
-
     def __init__(self, site: Site, broker: Broker | None) -> None:
         if site.needs_broker and not broker:
             raise InputError(
@@ -45,26 +42,28 @@ class Service:
             )
         self.station = Station(site)
         names = self.station.names
-        self._estimate_topics = [output_topic(name, "estimate") for name in names]
         self._timer: asyncio.TimerHandle | None = None
         self._stop = asyncio.Event()
         self._failure: Exception | None = None
         self._devices = device_clients(site, partial(self._guarded, self._receive))
-        sources: list[dict[str, Callable[[bytes], None]]] = [{} for _ in names]
+        sources: list[Subscriptions] = [{} for _ in names]
         for source, connection in enumerate(site.connections):
             if connection.settings.topic:
                 sources[connection.units[0]][connection.settings.topic] = partial(self._guarded, self._receive, source)
-        self._sessions = [
-            Session(broker, name, output_topic(name, "status"), topics)
-            for name, topics in zip(names, sources, strict=True)
-            if broker
-        ]
+        self._topics = Topics()
+        if broker and site.fleet:
+            sources.append({input_topic(site.fleet.name): partial(self._guarded, self._receive_table)})
+            self._topics = FleetTopics(broker, site.fleet, sources)
+        elif broker:
+            self._topics = UnitTopics(broker, names, sources)
         self._outputs = [Output(settings, site, self._sender(settings)) for settings in site.outputs]
         self.health: list[Health] = [monitor.health for monitor in self.station.monitors]
+        if site.fleet:  # its own record comes last
+            self.health.append(Health(name=site.fleet.label, clock=site.service.clock))
 
     def _sender(self, output: OutputSettings) -> Callable[[bytes], None] | None:
         if output.topic:
-            return partial(self._sessions[0].send, output.topic)
+            return partial(self._topics.sessions[0].send, output.topic)
         return self._devices[output.reply_to].reply if output.reply_to else None
 
     def stop(self) -> None:
@@ -75,8 +74,8 @@ class Service:
         for output in self._outputs:
             await output.open()
         self.station.start_recording(time.time())
-        self._review()
-        sessions = [asyncio.create_task(session.run()) for session in self._sessions]
+        self._review(range(0 if self.station.site.fleet else len(self.health)))
+        sessions = [asyncio.create_task(session.run()) for session in self._topics.sessions]
         others = [
             asyncio.create_task(work)
             for work in (self._reviews(), *(device.run() for device in self._devices.values()))
@@ -92,8 +91,8 @@ class Service:
                 task.cancel()
             for output in self._outputs:
                 output.close()
-            self._review()
-            for session in self._sessions:
+            self._review(range(len(self.station.names)))
+            for session in self._topics.sessions:
                 session.stop()
             finished, stuck = await asyncio.wait(sessions + others, timeout=STOP_TIMEOUT_S)
             for task in stuck:
@@ -117,10 +116,15 @@ class Service:
 
     def _receive(self, source: int, payload: bytes) -> None:
         self._publish(self.station.receive(source, payload, time.time()), self.station.site.connections[source])
-        if self.station.wall_clock and self._timer is None:
-            self._set_timer()
+        self._set_timer()
+
+    def _receive_table(self, payload: bytes) -> None:
+        self._publish(self.station.receive_table(payload, time.time()))
+        self._set_timer()
 
     def _set_timer(self) -> None:
+        if self._timer or not self.station.wall_clock:
+            return
         delay = self.station.engine.next_deadline() - time.time()
         if delay < math.inf:
             self._timer = asyncio.get_running_loop().call_later(min(max(delay, 0), 1), self._guarded, self._tick)
@@ -131,36 +135,35 @@ class Service:
         self._set_timer()
 
     def _publish(self, rows: Rows, answering: Connection | None = None) -> None:
-        estimates = with_units(rows)
-        for output in self._outputs:
-            output.deliver(estimates, answering is not None and output.answers(answering))
-        if self._sessions:
-            for index, estimate in estimates:
-                self._sessions[index].send(self._estimate_topics[index], encode_estimate(estimate))
+        if self._outputs:
+            estimates = with_units(rows)
+            for output in self._outputs:
+                output.deliver(estimates, answering is not None and output.answers(answering))
+        self._topics.publish(rows)
 
     def _unsent(self, index: int) -> int:
-        by_outputs = sum(output.unsent.get(index, 0) for output in self._outputs)
-        return by_outputs + (self._sessions[index].unsent if self._sessions else 0)
+        session = self._topics.session_of(index)
+        own = session.unsent if session and session.label == self.health[index].name else 0
+        return own + sum(output.unsent.get(index, 0) for output in self._outputs)
 
     async def _reviews(self) -> None:
-        while True:
+        stride = FLEET_ROUND if self.station.site.fleet else 1
+        for turn in itertools.cycle(range(stride)):
             await asyncio.sleep(REVIEW_S)
-            self._review()
+            self._review(range(turn, len(self.station.names), stride))
 
-    def _review(self) -> None:
-        reviewed = []
-        for index, before in enumerate(self.health):
-            reviewed.append(health := self.station.review(index))
-            health.connected, health.unsent = True, self._unsent(index)
-            _log_changes(before, health)
-            if self._sessions:
-                session = self._sessions[index]
-                health.connected = session.online
-                session.retain(output_topic(health.name, "health"), msgspec.json.encode(health))
-                if health.warnings != before.warnings:
-                    status = msgspec.json.encode({"state": "online", "warnings": health.warnings})
-                    session.retain(session.status_topic, status if health.warnings else ONLINE)
-        self.health = reviewed
+    def _review(self, units: range) -> None:
+        # A new list each time tells the metrics' thread that the loop is alive.
+        healths, reviewed = self.health.copy(), [(index, self.station.review(index)) for index in units]
+        if self.station.site.fleet:
+            reviewed.append((len(healths) - 1, self.station.review_fleet(healths[-1])))
+        for index, health in reviewed:
+            session = self._topics.session_of(index)
+            health.connected, health.unsent = session.online if session else True, self._unsent(index)
+            _log_changes(healths[index], health)
+            self._topics.report(index, healths[index], health)
+            healths[index] = health
+        self.health = healths
 
 
 def _log_changes(before: Health, health: Health) -> None:

@@ -15,7 +15,7 @@ from rotorwatch.runtime.mqtt_client import FIRST_RETRY_S, LONGEST_RETRY_S, Clien
 log = logging.getLogger("rotorwatch")
 
 ONLINE, OFFLINE = b'{"state": "online"}', b'{"state": "offline"}'
-OUTBOX_LIMIT = 20_000
+OUTBOX_LIMIT = 20_000  # estimates
 BATCH = 64
 GOODBYE_S = 3.0
 
@@ -24,17 +24,24 @@ class Session:
     """`subscriptions` maps topics, which may have wildcards, to handlers, which must not raise.
 
     A handler runs as its message is read, so nothing queues on the way in, and TCP holds back a sender that is too
-    fast. On the way out the queue is bounded and sheds its oldest, which are counted in `unsent`.
+    fast. On the way out the queue is bounded and sheds its oldest, which are counted in `unsent`; `room`
+    multiplies the bound.
     """
 
     def __init__(
-        self, broker: Broker, label: str, status_topic: str, subscriptions: dict[str, Callable[[bytes], None]]
+        self,
+        broker: Broker,
+        label: str,
+        status_topic: str,
+        subscriptions: dict[str, Callable[[bytes], None]],
+        room: int = 1,
     ) -> None:
         self.broker, self.label, self.status_topic, self.subscriptions = broker, label, status_topic, subscriptions
         self.online = False
         self.unsent = 0
         self._log = logging.LoggerAdapter(log, {"unit": label})
-        self._outbox: deque[tuple[str, bytes]] = deque(maxlen=OUTBOX_LIMIT)
+        self._outbox: deque[tuple[str, bytes, int]] = deque()
+        self._queued, self._limit = 0, OUTBOX_LIMIT * room
         self._retained = {status_topic: ONLINE}
         self._retained_due: list[str] = []
         self._wake = asyncio.Event()
@@ -43,9 +50,11 @@ class Session:
         # The same identifier on each reconnection makes the broker close what is left of the last one.
         self._identifier = f"rotorwatch{secrets.token_hex(6)}"
 
-    def send(self, topic: str, payload: bytes) -> None:
-        self.unsent += len(self._outbox) == OUTBOX_LIMIT
-        self._outbox.append((topic, payload))
+    def send(self, topic: str, payload: bytes, estimates: int = 1) -> None:
+        self._outbox.append((topic, payload, estimates))
+        self._queued += estimates
+        while self._queued > self._limit:
+            self.unsent += self._next()[2]
         self._wake.set()
 
     def retain(self, topic: str, payload: bytes) -> None:
@@ -71,7 +80,7 @@ class Session:
             pass
         finally:
             self._deadline, self.online = None, False
-            self.unsent += len(self._outbox)
+            self.unsent, self._queued = self.unsent + self._queued, 0
             self._outbox.clear()
 
     async def _keep_connected(self) -> None:
@@ -151,12 +160,16 @@ class Session:
         # A broker sends no last will after an orderly disconnection.
         await client.publish(self.status_topic, OFFLINE, qos=1, retain=True)
 
+    def _next(self) -> tuple[str, bytes, int]:
+        self._queued -= self._outbox[0][2]
+        return self._outbox.popleft()
+
     async def _send_batch(self, client: Client) -> None:
-        batch = [self._outbox.popleft() for _ in range(min(BATCH, len(self._outbox)))]
+        batch = [self._next() for _ in range(min(BATCH, len(self._outbox)))]
         try:
             for message in batch[:-1]:
-                client.publish_nowait(*message)
-            await client.publish(*batch[-1])  # they are written in order
+                client.publish_nowait(*message[:2])
+            await client.publish(*batch[-1][:2])  # they are written in order
         except BaseException:
-            self.unsent += len(batch)
+            self.unsent += sum(estimates for _, _, estimates in batch)
             raise

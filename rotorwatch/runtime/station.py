@@ -1,6 +1,7 @@
 """From payloads to estimates, for a whole site, with no sockets and no clock."""
 
 import math
+from collections import Counter
 from collections.abc import Iterable
 from datetime import UTC, datetime
 from pathlib import Path
@@ -36,7 +37,10 @@ class Station:
         ]
         self._recorders: dict[int, Recorder] = {}
         self._recording_failures: dict[int, str] = {}
-        self._second, self._payloads = 0, [0] * len(site.connections)
+        self._second, self._payloads = 0, [0] * (len(site.connections) + 1)
+        self._fleet_drops: Counter[str] = Counter()
+        self._last_fleet_drop = ""
+        self._sampling = np.ones(len(self.names), bool)
 
     def start_recording(self, now: float, units: Iterable[int] | None = None) -> None:
         """One folder for this run, and in it one for each unit."""
@@ -55,10 +59,7 @@ class Station:
     def receive(self, source: int, payload: bytes, now: float) -> Rows:
         """Take a payload from site.connections[source]."""
         connection = self.site.connections[source]
-        if int(now) != self._second:
-            self._second, self._payloads = int(now), [0] * len(self._payloads)
-        self._payloads[source] += 1
-        if self.wall_clock and self._payloads[source] > MAX_PAYLOADS_PER_S:
+        if self._is_flooded(source, now):
             for index in connection.units:
                 self._drop(index, "flood", f"more than {MAX_PAYLOADS_PER_S} a second")
             return _NO_ROWS
@@ -79,6 +80,34 @@ class Station:
                 parts.append(self.engine.push(frame, now if self.wall_clock else math.nan, index))
         return parts[0] if len(parts) == 1 else joined(_NO_ROWS, *parts)
 
+    def receive_table(self, payload: bytes, now: float) -> Rows:
+        """Take a fleet's message. Python touches single rows only to record them, or to sample a unit now and then."""
+        assert self.site.fleet
+        if self._is_flooded(-1, now):
+            return self._drop_from_fleet("flood", f"more than {MAX_PAYLOADS_PER_S} a second")
+        try:
+            frames, owners, unknown = self.site.fleet.codec.decode(payload)
+        except ValueError as error:
+            return self._drop_from_fleet("malformed", str(error))
+        if unknown:
+            self._drop_from_fleet("unknown_unit", f"{unknown[0]!r:.60} is not among the fleet's", len(unknown))
+        noted = slice(None) if self._recorders else self._sampling[owners]
+        for index, values in zip(owners[noted].tolist(), frames[noted].tolist(), strict=True):
+            self._note(index, Frame._make(values), None, now)
+        clock = np.full(len(frames), now) if self.wall_clock else None
+        return self.engine.feed(frames, clock, owners, self.wall_clock)
+
+    def _is_flooded(self, source: int, now: float) -> bool:
+        if int(now) != self._second:
+            self._second, self._payloads = int(now), [0] * len(self._payloads)
+        self._payloads[source] += 1
+        return self.wall_clock and self._payloads[source] > MAX_PAYLOADS_PER_S
+
+    def _drop_from_fleet(self, reason: str, detail: str, count: int = 1) -> Rows:
+        self._fleet_drops[reason] += count
+        self._last_fleet_drop = f"{reason.replace('_', ' ')} ({detail})"
+        return _NO_ROWS
+
     def _begin_again(self, index: int, now: float) -> Rows:
         if self._locksteps:
             self._locksteps[index].reset()
@@ -98,8 +127,18 @@ class Station:
 
     def review(self, index: int) -> Health:
         health = self.monitors[index].review()
+        self._sampling[index] = self.monitors[index].sample is not None
         if index in self._recording_failures:
             health.warnings["recording"] = self._recording_failures[index]
+        return health
+
+    def review_fleet(self, before: Health) -> Health:
+        """What cannot be laid at one unit's door."""
+        health = Health(name=before.name, clock=before.clock, packets=dict(self._fleet_drops))
+        if any(monitor.health.condition != "waiting" for monitor in self.monitors):
+            health.condition = "tracking"
+        if health.packets != before.packets:
+            health.warnings["packets"] = f"packets are being dropped: {self._last_fleet_drop}"
         return health
 
     def _drop(self, index: int, reason: str, detail: str) -> None:
@@ -112,6 +151,7 @@ class Station:
             monitor.flags[problem] += 1
         elif monitor.sample is not None and len(monitor.sample) < SAMPLE_FRAMES:
             monitor.sample.append(frame)
+            self._sampling[index] = len(monitor.sample) < SAMPLE_FRAMES
         if recorder := self._recorders.get(index):
             try:
                 recorder.write(frame, now)

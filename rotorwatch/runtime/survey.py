@@ -6,7 +6,7 @@ import time
 import aiomqtt
 
 from rotorwatch.errors import RotorwatchError
-from rotorwatch.runtime.broker import Broker
+from rotorwatch.runtime.broker import Broker, input_topic
 from rotorwatch.runtime.service import device_clients
 from rotorwatch.runtime.station import Station
 
@@ -16,8 +16,14 @@ async def survey(station: Station, broker: Broker | None, seconds: float) -> Non
     connections = station.site.connections
     topics = [(source, c.settings.topic) for source, c in enumerate(connections) if c.settings.topic]
 
+    if station.site.fleet:
+        topics.append((-1, input_topic(station.site.fleet.name)))
+
     def receive(source: int, payload: bytes) -> None:
-        station.receive(source, payload, time.time())
+        if source < 0:
+            station.receive_table(payload, time.time())
+        else:
+            station.receive(source, payload, time.time())
 
     async def subscribe(broker: Broker) -> None:
         try:

@@ -1,0 +1,126 @@
+"""A fleet through mosquitto: the load on one process, and its rate with one message for each frame."""
+
+import time
+from pathlib import Path
+
+import msgspec
+import numpy as np
+import psutil
+
+from benchmarks.harness import Probe, broker_and_folder, running
+from benchmarks.recordings import SIMULATED, read_frames
+from benchmarks.tables import table
+from rotorwatch import Frame, design_filter, load_unit, save_design
+from rotorwatch.devices.frames import I_ANG, TIME, V_ANG
+from rotorwatch.devices.json_packets import encode_frame
+from rotorwatch.devices.link import LossyLink
+from rotorwatch.devices.quantities import Array
+from tests.servers import Mosquitto
+
+RATE, SECONDS, SINGLE_UNITS, IN_FLIGHT = 60, 19, 20, 200
+RECORDING = read_frames(SIMULATED / "kundur-g3/pmu.csv")
+
+
+def write_site(folder: Path, broker: Mosquitto, units: int, service: str) -> Path:
+    tables = "".join(f'[[unit]]\ndesign = "design.json"\nname = "g{index}"\n' for index in range(units))
+    (folder / "site.toml").write_text(f'broker = {{url = "{broker.url}"}}\nservice = {{{service}}}\n{tables}')
+    return folder / "site.toml"
+
+
+def fleet_messages(recording: Array, units: int, start: float, delay: float) -> tuple[list[tuple[float, bytes]], int]:
+    """What a concentrator sends at each instant: the frames that reached it since the last. Also gives their number."""
+    frames = np.column_stack([np.repeat(recording, units, axis=0), np.tile(np.arange(units), len(recording))])
+    frames[:, TIME] = start + np.repeat(np.arange(len(recording)), units) / RATE
+    frames[:, [V_ANG, I_ANG]] = (frames[:, [V_ANG, I_ANG]] + 37 * frames[:, -1:]).round(4) % 360
+    frames, arrival = LossyLink(0.2, (0, delay)).carry(frames, frames[:, TIME] - start)
+    instants = np.ceil(arrival * RATE).astype(int)
+    order, names, messages = np.argsort(instants, kind="stable"), np.array([f"g{i}" for i in range(units)]), []
+    for rows in np.split(order, np.flatnonzero(np.diff(instants[order])) + 1):
+        columns = dict(zip(Frame._fields[:6], frames[rows, :6].T.tolist(), strict=True))
+        columns["unit"] = names[frames[rows, -1].astype(int)].tolist()
+        messages.append((start + instants[rows[0]] / RATE, msgspec.json.encode(columns)))
+    return messages, len(frames)
+
+
+class _Times(msgspec.Struct):
+    time: list[float]
+    status: list[str]
+
+
+def load(broker: Mosquitto, folder: Path, units: int) -> list[object]:
+    # The concentrator adds up to a frame, so the packets are up to 100 ms old when they are sent.
+    with running("rotorwatch", "run", write_site(folder, broker, units, f'fleet = "f{units}", wait = 0.12')) as process:
+        probe = Probe(broker, f"rotorwatch/f{units}/status", f"rotorwatch/f{units}/estimates")
+        probe.until(lambda: probe.received)
+        service, start = psutil.Process(process.pid), round(time.time()) + 5
+        messages, sent = fleet_messages(RECORDING[: SECONDS * RATE], units, start, 0.1 - 1 / RATE)
+        probe.until(lambda: time.time() >= start)
+        used, offset = sum(service.cpu_times()[:2]), time.time() - time.monotonic()
+        for due, payload in messages:
+            probe.until(lambda: time.time() >= due)  # noqa: B023
+            probe.client.publish(f"pmu/f{units}", payload)
+        probe.until(lambda: time.time() >= start + SECONDS + 0.4)
+        share, memory = (sum(service.cpu_times()[:2]) - used) / (SECONDS + 0.4), service.memory_info().rss / 1e6
+    tables = [
+        (m.timestamp + offset, msgspec.json.decode(m.payload, type=_Times))
+        for m in probe.received
+        if m.topic.endswith("estimates")
+    ]
+    measured = sum(columns.status.count("measured") for _, columns in tables)
+    ages = np.concatenate([received - np.array(columns.time) for received, columns in tables])
+    return [
+        units,
+        sent,
+        f"{measured / sent:.2%}",
+        f"{share:.0%}",
+        share / (units * RATE) * 1e6,
+        round(np.quantile(ages, 0.99) * 1e3),
+        round(memory),
+    ]
+
+
+def rate(probe: Probe, packets: list[tuple[str, bytes]]) -> float:
+    probe.received.clear()
+    start = time.perf_counter()
+    for sent, packet in enumerate(packets):
+        probe.until(lambda: sent - len(probe.received) < IN_FLIGHT)  # noqa: B023
+        probe.client.publish(*packet)
+    probe.until(lambda: len(probe.received) == len(packets))
+    return len(packets) / (time.perf_counter() - start)
+
+
+def single_messages(broker: Mosquitto, folder: Path) -> list[list[object]]:
+    site = write_site(folder, broker, SINGLE_UNITS, 'clock = "stream", wait = 0')
+    with running("benchmarks.echo", "mqtt", broker.port), running("rotorwatch", "run", site):
+        ready = Probe(broker, "echo/ready", *(f"rotorwatch/g{index}/status" for index in range(SINGLE_UNITS)))
+        probe = Probe(broker, "echo/out", "rotorwatch/+/estimate")
+        ready.until(lambda: len(ready.received) > SINGLE_UNITS)
+        rates = []
+        for part in np.split(RECORDING, 3):
+            ours = [(f"pmu/g{i}", encode_frame(frame)) for frame in part.tolist() for i in range(SINGLE_UNITS)]
+            rates.append((rate(probe, [("echo/in", payload) for _, payload in ours]), rate(probe, ours)))
+    echo, ours = np.median(rates, axis=0)
+    return [
+        ["aiomqtt echo", round(echo), "1.00"],
+        [f"rotorwatch, {SINGLE_UNITS} units", round(ours), f"{ours / echo:.2f}"],
+    ]
+
+
+def main() -> None:
+    with broker_and_folder() as (broker, folder):
+        save_design(design_filter(load_unit(SIMULATED / "kundur-g3/unit.toml")), folder / "design.json")
+        header = [
+            "units",
+            "frames sent",
+            "used in time",
+            "share of a core",
+            "µs per estimate",
+            "age, p99 (ms)",
+            "memory (MB)",
+        ]
+        table(header, [load(broker, folder, units) for units in (100, 300, 1000)])
+        table(["one message for each frame", "messages/s", "over the echo's"], single_messages(broker, folder))
+
+
+if __name__ == "__main__":
+    main()
