@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench verify endurance
+.PHONY: demo test lint bench verify speed endurance
 
 demo: .venv/installed
 	$(BIN)/rotorwatch demo
@@ -15,10 +15,13 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 
 bench: .venv/installed-dev
-	$(BIN)/python -m benchmarks.step_cost
+	$(BIN)/python -m benchmarks.comparison
 
 verify: .venv/installed-dev
 	$(BIN)/python -m benchmarks.verification
+
+speed: .venv/installed-dev
+	for name in step_cost fleet latency replay_speed; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 endurance: .venv/installed-dev
 	$(BIN)/python -m benchmarks.endurance

@@ -2,7 +2,6 @@
 
 import time
 
-import numba
 import numpy as np
 
 from benchmarks.peers import Model, filterpy_ukf, numpy_ekf
@@ -11,16 +10,19 @@ from benchmarks.tables import best_time, table
 from rotorwatch import design_filter, load_unit
 from rotorwatch.devices.frames import I_ANG, MEASURED, TIME, V_ANG
 from rotorwatch.runtime.engine import Engine
+from rotorwatch.runtime.jit import entry
 from rotorwatch.runtime.kernels import buffer, filtering
+from rotorwatch.runtime.kernels.prefetch import AHEAD, prefetch_model
 
 RECORDING, UNITS, ROUNDS = SIMULATED / "kundur-g3", 1000, 5
 
 
-@numba.njit(_nrt=False)
+@entry
 def step_all(units: buffer.Records, ring: buffer.Records) -> None:
     """The engine's own step, screening included, for each unit's newest frame."""
     for i in range(len(units)):
         unit = units[i]
+        prefetch_model(units[min(i + AHEAD, len(units) - 1)])
         filtering.update(unit, buffer._place(unit, ring, unit.newest - 1), buffer._place(unit, ring, unit.newest))
 
 

@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import msgspec
 import numpy as np
+from rotorwatch.replay.smoother import smoothed
 
 from benchmarks import monte_carlo
 from benchmarks.recordings import (
@@ -12,6 +13,7 @@ from benchmarks.recordings import (
     NAMES,
     ROOT,
     SIMULATED,
+    band_coverage,
     field_figures,
     read_frames,
     recording_errors,
@@ -30,7 +32,7 @@ RUNS = 100
 
 
 def accuracy(designs: dict[str, Design]) -> None:
-    rows = []
+    rows, against_ekf = [], []
     for name, design in designs.items():
         for case in CASES:
             ours, reference = recording_errors(design, name, case)
@@ -39,7 +41,11 @@ def accuracy(designs: dict[str, Design]) -> None:
                 for peer in ("constant_gain", "ekf")
                 for key in ("delta_deg", "speed_pu")
             ]
+            if case != "no-wait":
+                against_ekf.append(ratios[2:])
             rows.append([name, case, ours["delta_deg"], ours["speed_pu"] * 1e6, *(f"{r:.2f}" for r in ratios)])
+    means = np.exp(np.log(against_ekf).mean(axis=0))
+    rows.append(["geometric mean", "clean and lossy", "", "", "", "", *(f"{mean:.2f}" for mean in means)])
     table(
         [
             "recording",
@@ -50,6 +56,31 @@ def accuracy(designs: dict[str, Design]) -> None:
             "speed / plain",
             "angle / EKF",
             "speed / EKF",
+        ],
+        rows,
+    )
+
+
+def bands_and_smoother(designs: dict[str, Design]) -> None:
+    rows = []
+    for name, design in designs.items():
+        truth, rate = load_truth(SIMULATED / name / "truth.csv"), design.unit.pmu.rate
+        for case in ("clean", "lossy"):
+            estimates = replay(design, SIMULATED / name / CASES[case][0])
+            smooth = np.concatenate(list(smoothed(design, [estimates.copy()])))
+            before, after = rmse(estimates, truth, rate), rmse(smooth, truth, rate)
+            shares = [f"{share:.1%}" for share in band_coverage(estimates, name)]
+            rows.append(
+                [name, case, *shares, *(f"{after[key] / before[key]:.2f}" for key in ("delta_deg", "speed_pu"))]
+            )
+    table(
+        [
+            "recording",
+            "link",
+            "angle in its band",
+            "speed in its band",
+            "angle, smoothed / filtered",
+            "speed, smoothed / filtered",
         ],
         rows,
     )
@@ -119,6 +150,7 @@ def main() -> None:
     designs = {name: design_filter(load_unit(SIMULATED / name / "unit.toml")) for name in NAMES}
     case_study = design_filter(load_unit(ROOT / "examples/thesis-generator.toml"))
     accuracy(designs)
+    bands_and_smoother(designs)
     wrong_xq(designs)
     spikes(designs)
     if FIELD.exists():

@@ -1,3 +1,4 @@
+import numba
 import numpy as np
 import pytest
 import scipy.linalg
@@ -10,6 +11,7 @@ from rotorwatch.devices.quantities import expm
 from rotorwatch.devices.unit import infinite_bus, pmu_bases
 from rotorwatch.devices.windings import Windings
 from rotorwatch.replay.scoring import load_truth
+from rotorwatch.runtime.kernels.phasors import MODEST_ANGLE, SMALL_ANGLE, modest_turn, small_turn, unit_phasor
 from tests.conftest import UNITS
 
 
@@ -64,3 +66,10 @@ def test_the_link_loses_and_delays_as_asked_however_the_log_is_cut():
     link = LossyLink(0.2, (0.01, 0.1), seed=3)
     assert np.array_equal(np.concatenate([link.carry(part, part)[1] for part in np.split(sent, [7, 900])]), arrival)
     assert link.lost == len(sent) - len(frames)
+
+
+def test_the_quick_sines_and_cosines_agree_with_the_library():
+    all_three = numba.njit(lambda x: (unit_phasor(x * 2 / np.pi), small_turn(x), modest_turn(x)))
+    for angle in np.concatenate([np.linspace(-size, size, 501) for size in (SMALL_ANGLE, MODEST_ANGLE, 7)]):
+        turns = all_three(angle)[: 3 if abs(angle) <= MODEST_ANGLE else 2]
+        assert np.abs(np.array(turns) - np.exp(1j * angle)).max() < 2e-15

@@ -14,8 +14,9 @@ _PACKAGE = Path(__file__).parent.parent
 _SOURCES = sorted([*_PACKAGE.glob("runtime/kernels/*.py"), Path(__file__), _PACKAGE / "devices/frames.py"])
 _DIGEST = hashlib.sha256(b"".join(source.read_bytes() for source in _SOURCES)).hexdigest()[:12]
 
-# Without its runtime (_nrt) numba refuses to compile anything that allocates. fastmath would remove the NaN checks.
-_OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": False, "nogil": True}
+# Without its runtime (_nrt) numba refuses to compile anything that allocates. Of fastmath it may only fuse
+# multiplications with additions; the rest would remove the NaN checks.
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
 
 
 def kernel(function: Function) -> Function:
@@ -23,6 +24,11 @@ def kernel(function: Function) -> Function:
     return cast(
         Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(function)
     )
+
+
+def routine(function: Function) -> Function:
+    """The same for a large one, which is called and not copied: it compiles once, and rounds alike for all callers."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
 
 
 def entry(function: Function) -> Function:

@@ -32,14 +32,15 @@ from rotorwatch.devices.machines import (
 )
 from rotorwatch.devices.quantities import Array
 from rotorwatch.devices.unit import Unit, phasor_machine, pmu_bases, transformer_of
-from rotorwatch.runtime.jit import Record, kernel
+from rotorwatch.runtime.jit import Record, kernel, routine
 from rotorwatch.runtime.kernels import bands, screening
-from rotorwatch.runtime.kernels.phasors import small_turn, square, unit_phasor
+from rotorwatch.runtime.kernels.phasors import MODEST_ANGLE, modest_turn, small_turn, square, times, unit_phasor
 
 # Beyond these a value is a fault of the measurement or of its units, not of the machine.
 MAX_VOLTAGE, MAX_CURRENT, MAX_ANGLE_DEG = 2.5, 30.0, 1e9
 MAX_FIELD = 20.0
 MAX_START_SLIP = 0.1
+MAX_TURNS = 64
 BRIDGED = 3  # the drive is interpolated across up to this many missing frames
 
 State = tuple[float, float, float, float, float, float, float, float]
@@ -51,6 +52,10 @@ _STATE_COLUMNS = np.repeat([[DELTA, SPEED, TM], [EQ1, PSI_KD, EFD], [ED1, PSI_KQ
 _DRIVE_COLUMNS = np.repeat([[TE, ID], [ID, SAT_Q], [IQ, SAT_D]], 2, axis=0)
 
 MODEL_FIELDS = [
+    ("behind_transformer", "?"),
+    ("saliency", "f8"),
+    ("excitation", "i4"),
+    ("reads_field", "?"),
     ("F", "f8", (6, 3)),
     ("held", "f8", (6, 2)),
     ("C", "f8", (2, 2)),
@@ -62,16 +67,12 @@ MODEL_FIELDS = [
     ("current_scale", "f8"),
     ("nominal_hz", "f8"),
     ("transformer", "c16"),
-    ("behind_transformer", "?"),
     ("stator", "c16"),
     ("q_reactance", "f8"),
     ("q_saturation", "f8"),
-    ("saliency", "f8"),
     ("shift_deg", "f8"),
     ("curve", "f8", (3,)),
     ("field_curve", "f8", (3,)),
-    ("excitation", "i4"),
-    ("reads_field", "?"),
     ("steady", "f8", (STATES, DRIVES + 1)),
 ]
 # What a slot holds: the frame's V, I, E″ and Se, then the state and drive after it, with V in the rotor's frame.
@@ -87,6 +88,8 @@ SLOT_FIELDS = [
     ("u", "f8", (DRIVES,)),
     ("voltage_dq", "c16"),
     ("residual", "c16"),
+    ("turn", "c16"),
+    ("turns", "i8"),
 ]
 
 
@@ -164,7 +167,7 @@ def _torque(slot: Record) -> float:
 
 @kernel
 def _drive(slot: Record, turn: complex) -> Drive:
-    current, flux = slot.current * turn, slot.flux * turn
+    current, flux = times(slot.current, turn), times(slot.flux, turn)
     return _torque(slot), current.real, current.imag, slot.saturation * flux.imag, slot.saturation * flux.real
 
 
@@ -172,14 +175,14 @@ def _drive(slot: Record, turn: complex) -> Drive:
 def _set_drive(slot: Record, turn: complex) -> None:
     u = slot.u
     u[TE], u[ID], u[IQ], u[SAT_Q], u[SAT_D] = _drive(slot, turn)
-    slot.voltage_dq = slot.voltage * turn
+    slot.voltage_dq, slot.turn = times(slot.voltage, turn), turn
 
 
-@kernel
+@routine
 def start(model: Record, slot: Record, slip: float) -> None:
     """Take the frame as a steady state, at `slip` unless it has a frequency of its own."""
     slip = slip if math.isnan(slot.slip) else slot.slip
-    slot.last_field = slot.field
+    slot.last_field, slot.turns = slot.field, 0
     bands.start(model, slot)
     slot.power, slot.doubted, slot.astray = screening.OPENING_RESIDUAL**2, 0, 0
     x, u = slot.x, slot.u
@@ -241,18 +244,22 @@ def step(model: Record, before: Record, slot: Record, measured: bool) -> int:
     if measured:
         # Te needs no turn, and it is the only drive that reaches δ, so the angle is final before it is used.
         angle = ahead[DELTA] + ramp[0, 0] * (_torque(slot) - held[TE])
-        turn = _turn(angle)
+        # Turning on from the last frame is quicker. Now and then it is done afresh, so that rounding cannot add up.
+        if before.coast == 0 and before.turns < MAX_TURNS and abs(before.x[DELTA] - angle) < MODEST_ANGLE:
+            turn, slot.turns = times(before.turn, modest_turn(before.x[DELTA] - angle)), before.turns + 1
+        else:
+            turn, slot.turns = _turn(angle), 0
         u = _drive(slot, turn)
         x = _driven(ahead, ramp, (u[0] - held[0], u[1] - held[1], u[2] - held[2], u[3] - held[3], u[4] - held[4]))
         if model.reads_field:
             x = _follow_field(model, x, slot.field - before.last_field)
         expected = complex(C[0, 0] * x[ED1] + C[0, 1] * x[PSI_KQ], C[1, 0] * x[EQ1] + C[1, 1] * x[PSI_KD])
-        slot.residual = residual = slot.flux * turn - expected - model.saliency * u[IQ]
+        slot.residual = residual = times(slot.flux, turn) - expected - model.saliency * u[IQ]
         verdict = screening.judge(model, before, slot, turn, residual)
         if verdict == screening.NONE:
             for i in range(STATES):
                 slot.x[i] = x[i] + L[i, 0] * residual.real + L[i, 1] * residual.imag
-            _set_drive(slot, turn * small_turn(angle - slot.x[DELTA]))
+            _set_drive(slot, times(turn, small_turn(angle - slot.x[DELTA])))
             bands.learn(model, before, slot)
             slot.last_field = before.last_field if math.isnan(slot.field) else slot.field
     if not measured or verdict != screening.NONE:

@@ -19,14 +19,14 @@ WALK_SHARE = 0.6  # the walks in [noise] allow for brisk controls; most of the t
 SWING_RAD_PER_S = 8.0
 
 MODEL_FIELDS = [
-    ("noise_forgetting", "f8"),
-    ("per_d_power", "f8"),  # 1 over the mean square that [noise] implies: of the d-axis residual, and of both
-    ("per_power", "f8"),
-    ("has_tolerances", "?"),
     ("spread", "f8", (3,)),  # of δ, Δω and the net torque, at that noise
     ("typical_flux", "f8"),
     ("inertia", "f8"),
     ("slack", "f8", (6,)),
+    ("noise_forgetting", "f8"),
+    ("per_d_power", "f8"),  # 1 over the mean square that [noise] implies: of the d-axis residual, and of both
+    ("per_power", "f8"),
+    ("has_tolerances", "?"),
 ]
 _REACTANCE, _RESISTANCE, _SATURATION, _TRANSIENTS, _SWINGS, _ANGLE = range(6)
 SLOT_FIELDS = [

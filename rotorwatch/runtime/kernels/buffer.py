@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from rotorwatch.devices.frames import TIME, Rows
 from rotorwatch.devices.quantities import Array
-from rotorwatch.runtime.jit import Record, entry, kernel
+from rotorwatch.runtime.jit import Record, entry, kernel, routine
 from rotorwatch.runtime.kernels import filtering, screening
 from rotorwatch.runtime.kernels.layout import (
     ACCEPTED,
@@ -28,6 +28,7 @@ from rotorwatch.runtime.kernels.layout import (
     OFF_GRID,
 )
 from rotorwatch.runtime.kernels.phasors import square
+from rotorwatch.runtime.kernels.prefetch import AHEAD, prefetch_model
 
 Records = NDArray[Any]
 
@@ -75,7 +76,7 @@ def _may_publish(unit: Record) -> bool:
     return bool(unit.publishing or _overdue(unit, unit.next - 1, unit.wait))
 
 
-@kernel
+@routine
 def _publish(unit: Record, ring: Records, rows: Rows, count: int, through: int) -> int:
     """Append the frames that are due, and any up to `through`, while there is room; gives the new count."""
     if through == NO_FRAME and not _may_publish(unit):
@@ -157,6 +158,8 @@ def feed(
     count = 0
     for i in range(len(frames)):
         unit = units[owners[i]]
+        if len(units) > 1:
+            prefetch_model(units[owners[min(i + AHEAD, len(frames) - 1)]])
         stamp, clock = frames[i, TIME], now[i]
         if not abs(stamp) < MAX_TIME_S or abs(clock) >= MAX_TIME_S:
             unit.fates[INVALID] += 1
@@ -181,6 +184,7 @@ def tick(units: Records, ring: Records, now: float, through: int, rows: Rows) ->
     count = 0
     for i in range(len(units)):
         unit = units[i]
+        prefetch_model(units[min(i + AHEAD, len(units) - 1)])
         unit.clock = max(unit.clock, now)
         count = _publish(unit, ring, rows, count, through)
     return count

@@ -27,26 +27,32 @@ SLOT = np.dtype(
     align=True,
 )
 
+# What a step reads stands together, so that it takes few cache lines.
 UNIT = np.dtype(
     [
         ("index", "i8"),
-        ("reads_phasors", "?"),
-        ("rate", "f8"),
         ("wait", "f8"),
         ("hold", "f8"),  # how long after its stamp a packet can still be used
         ("leap", "f8"),  # a larger move of the clock is in doubt until more frames confirm it
-        ("stale_frames", "i8"),
-        ("ring_start", "i8"),
-        ("ring_mask", "i8"),
-        ("ring_stride", "i8"),
-        ("in_doubt", "?"),  # frames are being held for that reason
-        ("running", "?"),
-        ("publishing", "?"),
         ("clock", "f8"),
         ("phase", "f8"),  # frame k has the time k / rate + phase
         ("next", "i8"),  # the first frame not yet published
-        ("newest", "i8"),
         ("computed", "i8"),  # the slots up to this frame hold a current state
+        *bands.MODEL_FIELDS,
+        ("in_doubt", "?"),  # frames are being held for such a leap
+        ("running", "?"),
+        ("publishing", "?"),
+        ("reads_phasors", "?"),
+        ("rate", "f8"),
+        ("newest", "i8"),
+        ("stale_frames", "i4"),
+        ("ring_start", "i4"),
+        ("ring_mask", "i4"),
+        ("ring_stride", "i4"),
+        *screening.MODEL_FIELDS,
+        *aligned.MODEL_FIELDS,
+        ("damping", "f8"),
+        *thesis.MODEL_FIELDS,
         ("fates", "i8", (len(FATES),)),
         ("reruns", "i8"),
         ("reasons", "i8", (len(screening.REASONS),)),
@@ -55,11 +61,6 @@ UNIT = np.dtype(
         ("unloaded", "i8"),  # packets with no current
         ("neighbours", "i8"),  # pairs of accepted packets for consecutive frames
         ("timed", "i8"),  # packets whose age was noted
-        ("damping", "f8"),
-        *screening.MODEL_FIELDS,
-        *bands.MODEL_FIELDS,
-        *aligned.MODEL_FIELDS,
-        *thesis.MODEL_FIELDS,
         ("ages", "f4", (AGES,)),  # of the latest packets, on arrival
     ],
     align=True,

@@ -1,4 +1,4 @@
-"""Sine and cosine together, cheaper than the library's and good to 1e-15."""
+"""Sine and cosine together, cheaper than the library's and good to 2e-15."""
 
 import math
 
@@ -8,7 +8,13 @@ from rotorwatch.runtime.jit import kernel
 
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(8))
-SMALL_ANGLE = 0.009
+SMALL_ANGLE, MODEST_ANGLE = 0.009, 0.07
+
+
+@kernel
+def times(a: complex, b: complex) -> complex:
+    """a·b, written out because numba's own product is not fused."""
+    return complex(a.real * b.real - a.imag * b.imag, a.real * b.imag + a.imag * b.real)
 
 
 @kernel
@@ -41,3 +47,11 @@ def small_turn(angle: float) -> complex:
         return unit_phasor(angle * (2 / math.pi))
     t = angle * angle
     return complex(1 + t * (_COSINE[1] + t * _COSINE[2]), angle * (1 + t * (_SINE[1] + t * _SINE[2])))
+
+
+@kernel
+def modest_turn(angle: float) -> complex:
+    """exp(j·angle) within ±MODEST_ANGLE."""
+    t = angle * angle
+    cosine = (1 + t * _COSINE[1]) + (_COSINE[2] + t * _COSINE[3] + t * t * _COSINE[4]) * (t * t)
+    return complex(cosine, angle * ((1 + t * _SINE[1]) + (_SINE[2] + t * _SINE[3]) * (t * t)))

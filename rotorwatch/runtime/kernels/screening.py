@@ -105,7 +105,8 @@ def lost_track(model: Record, slot: Record) -> bool:
     """The model is the same with δ turned by 180° and every flux negated, so a false lock has small residuals."""
     x = slot.x
     # The gain reads the angle from E″q. Without it, a machine out of step can be neither followed nor restarted.
-    if (slot.voltage_dq + model.stator * complex(slot.u[ID], slot.u[IQ])).imag < WEAK_FLUX:
-        slot.unexcited = model.astray_limit * (square(slot.flux) < HEALTHY_FLUX**2)
+    weak = square(slot.flux) < HEALTHY_FLUX**2
+    if weak and (slot.voltage_dq + model.stator * complex(slot.u[ID], slot.u[IQ])).imag < WEAK_FLUX:
+        slot.unexcited = model.astray_limit
     slot.astray = slot.astray + 1 if (x[EQ1] < 0 and x[model.excitation] < 0) or slot.power > MISFIT**2 else 0
     return bool(slot.astray > model.astray_limit or not abs(x[SPEED]) < MAX_SLIP)

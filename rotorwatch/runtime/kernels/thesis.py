@@ -12,7 +12,7 @@ import numpy as np
 from rotorwatch.devices.frames import EFD_IN, POWER, TM_IN
 from rotorwatch.devices.quantities import Array, expm, spectral_radius, steady_covariance
 from rotorwatch.devices.unit import Unit, infinite_bus
-from rotorwatch.runtime.jit import Record, kernel
+from rotorwatch.runtime.jit import Record, kernel, routine
 from rotorwatch.runtime.kernels.bands import SIGMAS
 
 MAX_VALUE = 20.0
@@ -106,13 +106,13 @@ def _finish(model: Record, slot: Record, x: State, measured: bool) -> None:
         slot.residual = complex(deviation - expected, math.nan)
 
 
-@kernel
+@routine
 def start(model: Record, slot: Record) -> None:
     _take_inputs(slot, model.tm, model.efd, True)
     _finish(model, slot, (model.centre[0], model.centre[1], model.centre[2], model.centre[3]), True)
 
 
-@kernel
+@routine
 def step(model: Record, before: Record, slot: Record, measured: bool) -> None:
     tm, efd, h = before.u[_HELD_TM], before.u[_HELD_EFD], model.substep
     _take_inputs(slot, tm, efd, measured)
@@ -129,7 +129,7 @@ def step(model: Record, before: Record, slot: Record, measured: bool) -> None:
     _finish(model, slot, (x[0] - math.tau * np.rint(x[0] / math.tau), x[1], x[2], x[3]), measured)
 
 
-@kernel
+@routine
 def report(model: Record, slot: Record, row: Record) -> None:
     x = (slot.x[0], slot.x[1], slot.x[2], slot.x[3])
     i_d, i_q, _ = _stator(model, x)
