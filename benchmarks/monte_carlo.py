@@ -9,7 +9,8 @@ from collections.abc import Callable
 import numpy as np
 
 from benchmarks.recordings import replay
-from rotorwatch import LipschitzPlant, Unit
+from rotorwatch import Unit
+from rotorwatch.design.lipschitz import LipschitzPlant
 from rotorwatch.design.theorem6 import generator_plant
 from rotorwatch.devices.frames import frame_table
 from rotorwatch.devices.link import LossyLink

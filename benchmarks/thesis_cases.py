@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from rotorwatch import LipschitzPlant, Uncertainty, Unit
+from rotorwatch import Unit
+from rotorwatch.design.lipschitz import LipschitzPlant, Uncertainty
 from rotorwatch.devices.link import LossyLink
 from rotorwatch.devices.simulator import Scenario, Simulation, simulate
 

@@ -4,7 +4,6 @@ from types import SimpleNamespace
 
 import msgspec
 import numpy as np
-from rotorwatch.replay.smoother import smoothed
 
 from benchmarks import monte_carlo
 from benchmarks.recordings import (
@@ -24,9 +23,11 @@ from benchmarks.spikes import with_spikes
 from benchmarks.tables import table
 from benchmarks.thesis_cases import CASES as THESIS_CASES
 from benchmarks.thesis_cases import EXAMPLE_5, EXAMPLE_6, run_case
-from rotorwatch import Design, design_filter, load_unit, solve_lipschitz
+from rotorwatch import Design, design_filter, load_unit
+from rotorwatch.design.lipschitz_lmi import solve_lipschitz
 from rotorwatch.design.theorem6 import generator_plant
 from rotorwatch.replay.scoring import load_truth
+from rotorwatch.replay.smoother import smoothed
 
 RUNS = 100
 

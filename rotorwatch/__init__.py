@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rotorwatch.design.file import Design, load_design, save_design
-    from rotorwatch.design.lipschitz import LipschitzPlant, Uncertainty
-    from rotorwatch.design.lipschitz_lmi import solve_lipschitz
+    from rotorwatch.design.papers.plant_file import PlantDesign, design_plant, load_plant, load_plant_design, make_plant
     from rotorwatch.design.synthesis import design_filter
     from rotorwatch.devices.frames import Estimate, Frame
     from rotorwatch.devices.unit import Unit, load_unit
@@ -23,18 +22,20 @@ __all__ = [
     "Estimator",
     "Frame",
     "InputError",
-    "LipschitzPlant",
     "NoDesignError",
+    "PlantDesign",
     "RotorwatchError",
     "SolverError",
-    "Uncertainty",
     "Unit",
     "design_filter",
+    "design_plant",
     "load_design",
+    "load_plant",
+    "load_plant_design",
     "load_unit",
+    "make_plant",
     "replay_log",
     "save_design",
-    "solve_lipschitz",
 ]
 
 # Imported on first use, so that a gateway never loads cvxpy.
@@ -43,8 +44,7 @@ _HOMES = {
     "devices.frames": ("Estimate", "Frame"),
     "devices.unit": ("Unit", "load_unit"),
     "design.file": ("Design", "load_design", "save_design"),
-    "design.lipschitz": ("LipschitzPlant", "Uncertainty"),
-    "design.lipschitz_lmi": ("solve_lipschitz",),
+    "design.papers.plant_file": ("PlantDesign", "design_plant", "load_plant", "load_plant_design", "make_plant"),
     "design.synthesis": ("design_filter",),
     "replay.job": ("replay_log",),
     "runtime.estimator": ("Estimator",),

@@ -7,8 +7,9 @@ import pytest
 from benchmarks import monte_carlo
 from benchmarks.recordings import replay, rmse
 from benchmarks.thesis_cases import CASES, EXAMPLE_5, EXAMPLE_6, run_case
-from rotorwatch import InputError, NoDesignError, solve_lipschitz
+from rotorwatch import InputError, NoDesignError
 from rotorwatch.design.lipschitz import dissipation, failed_condition
+from rotorwatch.design.lipschitz_lmi import solve_lipschitz
 from rotorwatch.design.theorem6 import generator_plant, reduced_jacobians
 from rotorwatch.devices.unit import infinite_bus
 

@@ -1,38 +1,72 @@
 """`rotorwatch design`."""
 
 import textwrap
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Literal
 
 import typer
 
 from rotorwatch.cli.common import note, require_distinct
-from rotorwatch.errors import RotorwatchError
+from rotorwatch.errors import InputError, RotorwatchError
+
+Outcome = tuple[str, str, list[tuple[str, str]]]  # name, method, what is guaranteed
 
 
 def design(
-    unit_file: Annotated[Path, typer.Argument(metavar="UNIT.toml")],
+    unit_file: Annotated[Path, typer.Argument(metavar="UNIT.toml | PLANT.toml")],
     output: Annotated[Path, typer.Option("--output", "-o", metavar="DESIGN.json", help="The design file to write.")],
     method: Annotated[
         Literal["auto", "theorem6", "aligned"], typer.Option(help="auto takes Theorem 6 where it has a solution.")
     ] = "auto",
     solver: Annotated[str | None, typer.Option(help="clarabel or scs. The default tries one, then the other.")] = None,
 ) -> None:
-    """Design a certified filter for a unit."""
+    """Design a certified filter for a unit, or for a general plant."""
+    from rotorwatch.files import read_toml
+
+    settings = read_toml(unit_file)
+    require_distinct([unit_file], [output])
+    if "method" in settings and "machine" not in settings:
+        name, chosen, lines = _for_plant(unit_file, output, method, solver)
+    else:
+        name, chosen, lines = _for_unit(unit_file, output, method, solver)
+    print(f"{name}: {chosen} design written to {output}")
+    for heading, text in lines:
+        print(textwrap.fill(text, 100, initial_indent=f"{heading + ':':16}", subsequent_indent=" " * 16))
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except RotorwatchError as error:
+        raise type(error)(f"{path}: {error}") from None
+
+
+def _for_unit(path: Path, output: Path, method: str, solver: str | None) -> Outcome:
     from rotorwatch.devices.unit import load_unit
 
-    unit = load_unit(unit_file)
-    require_distinct([unit_file], [output])
+    unit = load_unit(path)
 
     from rotorwatch.design.file import save_design
     from rotorwatch.design.summary import describe
     from rotorwatch.design.synthesis import design_filter
 
-    try:
+    with _naming(path):
         result = design_filter(unit, method, solver=solver, note=note)
-    except RotorwatchError as error:
-        raise type(error)(f"{unit_file}: {error}") from None
     save_design(result, output)
-    print(f"{unit.name}: {result.method} design written to {output}")
-    for heading, text in describe(result):
-        print(textwrap.fill(text, 100, initial_indent=f"{heading + ':':16}", subsequent_indent=" " * 16))
+    return unit.name, result.method, describe(result)
+
+
+def _for_plant(path: Path, output: Path, method: str, solver: str | None) -> Outcome:
+    from rotorwatch.design.papers.plant_file import design_plant, load_plant
+
+    plant = load_plant(path)
+    with _naming(path):
+        if method not in ("auto", plant.__struct_config__.tag):
+            raise InputError("a plant file names its own method; leave out --method")
+        result = design_plant(plant, solver=solver)
+    result.save(output)
+    figures = ", ".join(f"{name} = {value:.5g}" for name, value in result.figures.items())
+    return plant.name or path.stem, result.method, [("Figures", figures), *result.describe()]

@@ -1,21 +1,19 @@
 """The design file: a unit, its gain and the certificate, which is rechecked whenever the file is read."""
 
-import hashlib
-import json
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import msgspec
 import numpy as np
 
 from rotorwatch.design import aligned, lipschitz, theorem6
+from rotorwatch.design.document import REMEDY, read_document, require_unedited, write_document
 from rotorwatch.design.lipschitz import CertifiedGain, Matrices
 from rotorwatch.devices.quantities import Array, Settings
 from rotorwatch.devices.unit import Unit, phasor_machine
 from rotorwatch.errors import InputError
-from rotorwatch.files import PathLike, atomic_write, convert, read_text
+from rotorwatch.files import PathLike, convert
 
-FORMAT_VERSION = 1
 Method = Literal["theorem6", "aligned"]
 
 
@@ -64,38 +62,17 @@ class _Document(Settings, frozen=True, kw_only=True):
     checksum: str
 
 
-def _checksum(document: dict[str, Any]) -> str:
-    """Catches edits that leave the certificate standing, such as to a rating. Layout and the name are free."""
-    content = {**document, "checksum": "", "unit": {**document["unit"], "name": ""}}
-    canonical = json.dumps(json.loads(json.dumps(content), parse_int=float), sort_keys=True)
-    return hashlib.sha256(canonical.encode()).hexdigest()
-
-
 def save_design(design: Design, path: PathLike) -> None:
     """Write the design with every default spelt out, so that it means the same to later releases."""
-    document = {
-        "format_version": FORMAT_VERSION,
-        "method": design.method,
-        "unit": msgspec.to_builtins(design.unit),
-        "gain": design.gain.tolist(),
-        "figures": {name: float(value) for name, value in design.figures.items()},
-        "certificate": {name: matrix.tolist() for name, matrix in design.certificate.items()},
-    }
-    with atomic_write(path) as file:
-        file.write(json.dumps({**document, "checksum": _checksum(document)}, indent=1).encode() + b"\n")
+    subject = {"unit": msgspec.to_builtins(design.unit)}
+    write_document(path, design.method, subject, design.gain, design.figures, design.certificate)
 
 
 def load_design(path: PathLike) -> Design:
     """Read a design file and recheck its certificate against the machine that it describes."""
-    remedy = "make it again with `rotorwatch design`"
-    try:
-        raw = msgspec.json.decode(read_text(path), type=dict[str, Any])
-    except (msgspec.DecodeError, RecursionError) as error:
-        raise InputError(f"{path}: not a design file ({error}); {remedy}") from None
-    if (version := raw.get("format_version")) != FORMAT_VERSION:
-        raise InputError(
-            f"{path}: format_version is {version!r:.20}, and this release reads {FORMAT_VERSION}; upgrade or {remedy}"
-        )
+    raw = read_document(path)
+    if "plant" in raw:
+        raise InputError(f"{path}: is the design of a general plant, not of a unit; only `rotorwatch replay` runs it")
     document = convert(raw, _Document, path)
     unit = document.unit.with_defaults()
     try:
@@ -103,7 +80,6 @@ def load_design(path: PathLike) -> Design:
         design = Design(unit, document.method, np.array(document.gain), document.figures, certificate)
     except ValueError as error:
         reason = error if isinstance(error, InputError) else "a matrix of the certificate is malformed"
-        raise InputError(f"{path}: {reason}. The file was edited or damaged; {remedy}") from None
-    if document.checksum != _checksum(raw):
-        raise InputError(f"{path}: edited since its certificate was made; change the unit file and {remedy}")
+        raise InputError(f"{path}: {reason}. The file was edited or damaged; {REMEDY}") from None
+    require_unedited(raw, path)
     return design

@@ -1,0 +1,1 @@
+"""Published against reproduced figures, one module for each paper."""
