@@ -20,6 +20,7 @@ def batch(
     workers: Annotated[int | None, typer.Option(metavar="N", min=1, help="Processes; one a core by default.")] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
     wait: Wait = None,
+    smooth: Annotated[bool, typer.Option("--smooth", help="Use later frames too: closer, but uncertified.")] = False,
     pmu: Pmu = None,
     log_settings: LogSettings = None,
 ) -> None:
@@ -29,6 +30,7 @@ def batch(
     from rotorwatch.replay.archive import write_summary
     from rotorwatch.replay.archive_tasks import SUMMARY_FILE, Entry, Options, plan, read_manifest
     from rotorwatch.replay.archive_workers import run_locally, run_on_cluster
+    from rotorwatch.replay.smoother import require_smoothable
 
     if (source.suffix.lower() == ".toml") == bool(logs):
         raise InputError(f"{source}: give either a design file and logs, or a manifest (.toml) alone")
@@ -37,9 +39,11 @@ def batch(
     if wait is not None and not 0 <= wait <= MAX_WAIT_S:
         raise InputError(f"wait is {wait:g}; give seconds from 0 to {MAX_WAIT_S:g}")
     if logs:
-        load_design(source)  # one message, not one for each log
+        design = load_design(source)  # one message, not one for each log
+        if smooth:
+            require_smoothable(design.unit, wait)
     entries = [Entry(design=str(source), logs=list(map(str, logs)))] if logs else read_manifest(source)
-    tasks, passed_over = plan(entries, output, Options(kind, report, wait), make_mapping(pmu, log_settings))
+    tasks, passed_over = plan(entries, output, Options(kind, report, wait, smooth), make_mapping(pmu, log_settings))
     if passed_over:
         print(f"{len(passed_over)} file(s) not taken for logs, such as {passed_over[0]}; name any that you want")
     try:

@@ -22,6 +22,7 @@ def replay(
     pmu: Pmu = None,
     log_settings: LogSettings = None,
     wait: Wait = None,
+    smooth: Annotated[bool, typer.Option("--smooth", help="Use later frames too: closer, but uncertified.")] = False,
     loss: Loss = 0.0,
     delay: Delay = "0:0",
     seed: Seed = 0,
@@ -45,7 +46,7 @@ def replay(
         raise InputError(f"{report}: the report's name must end in .html")
     require_distinct([design_file, log_file, truth], [output, report, plot])
     link, mapping = make_link(loss, delay, seed), make_mapping(pmu, log_settings)
-    job, console = Job(load_design(design_file), log_file, mapping, wait, link), Console(stderr=True)
+    job, console = Job(load_design(design_file), log_file, mapping, wait, link, smooth), Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task("Replaying", total=1)
         outcome = replay_to_files(job, output, report, plot, truth, lambda done: bar.update(task, completed=done))

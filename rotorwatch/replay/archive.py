@@ -79,7 +79,7 @@ def _replay(task: Task) -> Result:
         if receipt.inputs == inputs and receipt.outputs == [_digest(path) for path in outputs]:
             return Result(task, "skipped", receipt.outcome)
     _clear(task)
-    job = Job(load_design(task.design), task.log, task.mapping, task.options.wait)
+    job = Job(load_design(task.design), task.log, task.mapping, task.options.wait, smooth=task.options.smooth)
     task.stem.parent.mkdir(parents=True, exist_ok=True)
     outcome = replay_to_files(job, estimates, report)
     with atomic_write(task.output(RECEIPT)) as file:

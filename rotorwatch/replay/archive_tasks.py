@@ -30,6 +30,7 @@ class Options(NamedTuple):
     format: str = "parquet"
     report: bool = False
     wait: float | None = None
+    smooth: bool = False
 
 
 class Task(NamedTuple):

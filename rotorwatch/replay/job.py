@@ -20,9 +20,16 @@ from rotorwatch.replay.output import Sink, arrow_table, estimate_file
 from rotorwatch.replay.playback import Playback
 from rotorwatch.replay.plot import Plot
 from rotorwatch.replay.scoring import SETTLING_S, Score, load_truth
+from rotorwatch.replay.smoother import require_smoothable, smoothed
+from rotorwatch.replay.typical_band import TypicalBand, band_scope
 
 if TYPE_CHECKING:
     import pandas as pd
+
+SMOOTHED = (
+    "The estimates are smoothed, using later frames too. The smoother has no certificate; "
+    "the bands are the filter's, and so conservative as to noise"
+)
 
 
 class Outcome(msgspec.Struct, frozen=True):
@@ -43,6 +50,7 @@ class Job:
     mapping: LogMapping | None = None
     wait: float | None = None
     link: LossyLink | None = None
+    smooth: bool = False
 
 
 def _listed(counts: Mapping[str, int], always: tuple[str, ...] = ()) -> str:
@@ -75,9 +83,11 @@ def _outcome(log: Log, playback: Playback) -> Outcome:
 
 def _play(job: Job, sinks: list[Sink], progress: Callable[[float], None] | None = None) -> tuple[Outcome, Playback]:
     log = Log(job.log, job.design.unit, job.mapping)
-    playback = Playback(job.design, log, job.wait, job.link, log.recording)
-    for rows in playback:
-        for sink in sinks:
+    if job.smooth:
+        require_smoothable(job.design.unit, log.recording.wait if log.recording and job.wait is None else job.wait)
+    playback, band = Playback(job.design, log, job.wait, job.link, log.recording), TypicalBand()
+    for rows in smoothed(job.design, playback) if job.smooth else playback:
+        for sink in (*sinks, band):
             sink(rows)
         if progress:
             progress(log.fraction_read)
@@ -85,6 +95,11 @@ def _play(job: Job, sinks: list[Sink], progress: Callable[[float], None] | None 
     if not playback.fates["accepted"]:
         found = [*outcome.notes, *outcome.summary, *(f"warning: {text}" for text in outcome.warnings)]
         raise RotorwatchError("\n".join([f"{job.log}: no frame could be used, so nothing was written", *found]))
+    if band.median:
+        size = float(f"{band.median:.2g}")
+        outcome.summary.append(f"Median 95 % band of the angle: ±{size:g}° ({band_scope(playback.unit)})")
+    if job.smooth:
+        outcome.summary.append(SMOOTHED)
     return outcome, playback
 
 
@@ -98,11 +113,12 @@ def replay_to_files(
 ) -> Outcome:
     unit, states = job.design.unit, load_truth(truth) if truth else None
     score = Score(states, unit.pmu.rate) if states else None
-    picture, page = Plot(plot, unit.name, states) if plot else None, None
+    title = f"{unit.name}, smoothed" if job.smooth else unit.name
+    picture, page = Plot(plot, title, states, band_scope(unit)) if plot else None, None
     if report:
         from rotorwatch.replay.report.page import Report  # scipy.signal is slow to import
 
-        page = Report(job.design, states)
+        page = Report(job.design, states, job.smooth)
     with ExitStack() as stack:
         write = stack.enter_context(estimate_file(output)) if output else None
         outcome, playback = _play(job, [sink for sink in (write, score, picture, page) if sink], progress)
@@ -120,13 +136,16 @@ def replay_to_files(
     return outcome
 
 
-def replay_log(design: Design | PathLike, path: PathLike, *, wait: float | None = None, **log: Any) -> "pd.DataFrame":
+def replay_log(
+    design: Design | PathLike, path: PathLike, *, wait: float | None = None, smooth: bool = False, **log: Any
+) -> "pd.DataFrame":
     """The estimates for a log, one row for each frame. Other keywords are keys of the `[log]` table, such as `pmu`.
 
+    `smooth` improves each estimate with the frames after it, without a certificate.
     `attrs` holds the notes, counts and warnings that the command prints. The warnings are also issued as such.
     """
     design = design if isinstance(design, Design) else load_design(design)
-    job, tables = Job(design, path, convert(log, LogMapping, "replay_log"), wait), []
+    job, tables = Job(design, path, convert(log, LogMapping, "replay_log"), wait, smooth=smooth), []
     outcome, _ = _play(job, [lambda rows: tables.append(arrow_table(rows))])
     for text in outcome.warnings:
         warnings.warn(f"{path}: {text}", stacklevel=2)

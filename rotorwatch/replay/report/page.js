@@ -1,7 +1,7 @@
 "use strict";
 // Canvas plots that share one time range. A banded series holds pairs of rows: the least values, then the greatest.
 const data = JSON.parse(document.getElementById("data").textContent);
-const BLUE = "#1663b0", RED = "#d02b20", GREY = "#b9bec7", GREEN = "#d5edd7";
+const BLUE = "#1663b0", RED = "#d02b20", GREY = "#b9bec7", GREEN = "#d5edd7", PALE = "#c5dbf2";
 const LEFT = 76, RIGHT = 16, TOP = 6, FOOT = 22;
 
 for (const series of [data.estimate, data.truth, data.plane?.cells]) {
@@ -90,13 +90,37 @@ function trace({ pen, x, y }, series, name, colour, width) {
   pen.stroke();
 }
 
+// Calls back with the first and last row, and the edges of the error band there, taken no wider than the limit.
+function eachError(name, limit, visit) {
+  const v = columns[name], error = columns[data.errors[name]];
+  if (error) eachInView(data.estimate, (i, j) => {
+    const half = Math.min(limit, Math.max(error[i], error[j]));
+    if (half >= 0) visit(i, j, Math.min(v[i], v[j]) - half, Math.max(v[i], v[j]) + half);
+  });
+}
+
+function shade({ pen, x, y }, name) {
+  pen.fillStyle = PALE;
+  eachError(name, Infinity, (i, j, low, high) => {
+    const left = Math.floor(x(time[i] - data.period / 2));
+    pen.fillRect(left, y(high), Math.ceil(x(time[j] + data.period / 2)) - left, y(low) - y(high));
+  });
+}
+
+// The scale allows for the usual error band only: the wide one of a start would flatten the curve.
+const usualError = Object.fromEntries(Object.entries(data.errors).map(([name, error]) => {
+  const sorted = columns[error].filter(Number.isFinite).sort();
+  return [name, 2 * sorted[sorted.length >> 1]];
+}));
+
 function drawPanel(canvas, name) {
   const shown = [data.truth, data.estimate].filter((series) => series?.columns[name]);
-  const yRange = range((take) => shown.forEach((series) => eachInView(series, (i, j) => {
-    take(series.columns[name][i]);
-    take(series.columns[name][j]);
-  })));
+  const yRange = range((take) => {
+    for (const series of shown) eachInView(series, (i, j) => { take(series.columns[name][i]); take(series.columns[name][j]); });
+    eachError(name, usualError[name], (i, j, low, high) => { take(low); take(high); });
+  });
   const frame = axes(canvas, view, yRange);
+  shade(frame, name);
   for (const series of shown) trace(frame, series, name, ...(series === data.truth ? [GREY, 4] : [BLUE, 1]));
 }
 
@@ -142,7 +166,9 @@ function readOut(instant) {
   const list = (values, text) => rows.map((k) => values[k]).sort((a, b) => a - b).map(text).join(" to ");
   const number = (value) => (Number.isNaN(value) ? "none" : value.toPrecision(6));
   for (const { caption, label, name } of plots.filter((plot) => plot.name)) {
-    caption.textContent = `${label}    ${list(columns[name], number)} at ${list(time, (t) => t.toFixed(3))} s`;
+    const error = columns[data.errors[name]], half = error ? Math.max(...rows.map((k) => error[k])) : NaN;
+    const within = Number.isNaN(half) ? "" : ` ± ${Number(half.toPrecision(2))}`;
+    caption.textContent = `${label}    ${list(columns[name], number)}${within} at ${list(time, (t) => t.toFixed(3))} s`;
   }
 }
 

@@ -17,6 +17,7 @@ from rotorwatch.replay.report.oscillation import HIGHEST_HZ, LOWEST_HZ, Mode, fi
 from rotorwatch.replay.report.series import Series
 from rotorwatch.replay.report.stretches import KEPT, LENGTH_S, Stretches
 from rotorwatch.replay.scoring import Truth
+from rotorwatch.replay.typical_band import band_scope
 from rotorwatch.runtime.engine import Tally
 
 
@@ -50,7 +51,8 @@ def _mode_row(mode: Mode) -> tuple[str, ...]:
 class Report:
     """A sink for estimates, whose memory does not grow with the log."""
 
-    def __init__(self, design: Design, truth: Truth | None) -> None:
+    def __init__(self, design: Design, truth: Truth | None, smoothed: bool = False) -> None:
+        self._smoothed = smoothed
         self._design, self._series = design, Series(design.unit, truth)
         self.fit, self._stretches = FitCheck(design.unit), Stretches(design.unit.pmu.rate)
 
@@ -77,6 +79,7 @@ class Report:
         policy = f"default-src 'none'; style-src {_allowed(style)}; script-src {_allowed(script)}; "
         policy += "base-uri 'none'; form-action 'none'"
         name, (start, end), fit = escape(self._design.unit.name), self._series.span(), self.fit.verdict(tally)
+        uncovered = ["These estimates are smoothed. The certificate is the filter's, and does not cover them."]
         data = json.dumps(self._series.drawing(), allow_nan=False).replace("<", "\\u003c")
         page = f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
@@ -92,7 +95,8 @@ class Report:
 <nav><button id="reset">Show all</button> <output id="view"></output>
 <span class="aside">Drag to zoom, Shift-drag to pan, double-click to show all.</span></nav>
 {self._plots()}
-<h2>What the certificate covers</h2>{_table((), describe(self._design))}
+<h2>What the certificate covers</h2>{_paragraphs(uncovered if self._smoothed else [], "warning")}
+{_table((), describe(self._design))}
 <script type="application/json" id="data">{data}</script><script>{script}</script></body></html>
 """
         with atomic_write(path) as file:
@@ -116,7 +120,10 @@ class Report:
         band, voltage = self._series.frames_per_band, self._series.voltage()
         coarse = f"This log is long, so each band is the range of {band} frames. Every frame is in the estimates' file."
         html = _paragraphs([coarse] if band else [], "warning")
-        html += '<h2>States</h2><div class="panels" id="states"></div>'
+        shading = f"The shading around the angle and the speed is their 95 % band ({band_scope(self._design.unit)})."
+        if self._smoothed:
+            shading += " The states are smoothed; the bands, the residuals and the region's marks are the filter's."
+        html += f'<h2>States</h2>{_paragraphs([shading], "aside")}<div class="panels" id="states"></div>'
         html += '<h2>Gaps and rejected frames</h2><div id="lanes"></div>'
         if voltage:
             source = "The frames that were used, at the machine's terminals and on its rating."

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from rotorwatch.devices.frames import MEASURED, PREDICTED, QUANTITIES, REJECTED, STALE, Rows
+from rotorwatch.devices.frames import BANDS, MEASURED, PREDICTED, QUANTITIES, REJECTED, STALE, Rows
 from rotorwatch.devices.quantities import Array
 from rotorwatch.devices.unit import Unit
-from rotorwatch.replay.plot import LABELS
+from rotorwatch.replay.plot import BAND_OF, LABELS
 from rotorwatch.replay.report.power_plane import STEP, Visited, region_image
 from rotorwatch.replay.scoring import Truth
 from rotorwatch.replay.trace import Trace
@@ -30,7 +30,7 @@ def _packed(columns: dict[str, Array]) -> dict[str, str]:
 class Series:
     def __init__(self, unit: Unit, truth: Truth | None) -> None:
         self._unit, self._truth, self._visited = unit, truth, Visited()
-        self._trace = Trace(("time", *QUANTITIES, *MEASUREMENTS, "residual_d", "residual_q", *LANES))
+        self._trace = Trace(("time", *QUANTITIES, *BANDS, *MEASUREMENTS, "residual_d", "residual_q", *LANES))
 
     def __call__(self, rows: Rows) -> None:
         status, reason = rows["status"], rows["reason"]
@@ -70,7 +70,7 @@ class Series:
             "measurements": MEASUREMENTS if voltage else {},
             "residuals": residuals if self._unit.reads_phasors else {"residual_d": "residual of the power (pu)"},
         }
-        drawing = {"panels": panels, "lanes": LANES, "period": 1 / self._unit.pmu.rate}
+        drawing = {"panels": panels, "lanes": LANES, "errors": BAND_OF, "period": 1 / self._unit.pmu.rate}
         drawing |= {"estimate": {"banded": bool(self.frames_per_band), "columns": _packed(columns)}}
         if self._truth:
             trace, time = Trace(tuple(self._truth)), self._truth["time"]
