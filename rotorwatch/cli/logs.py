@@ -37,6 +37,7 @@ def replay(
     from rich.console import Console
     from rich.progress import Progress
 
+    from rotorwatch.design.document import read_document
     from rotorwatch.design.file import load_design
     from rotorwatch.replay.job import Job, replay_to_files
 
@@ -45,6 +46,14 @@ def replay(
     if report and report.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{report}: the report's name must end in .html")
     require_distinct([design_file, log_file, truth], [output, report, plot])
+    if "plant" in read_document(design_file):
+        for_units = any((report, plot, truth, pmu, log_settings, smooth, loss, wait is not None, delay != "0:0"))
+        if for_units or not output or output.suffix.lower() != ".csv":
+            raise InputError(f"{design_file}: is for a general plant, which takes only -o OUT.csv")
+        from rotorwatch.replay.sampled import filter_file
+
+        print(f"{filter_file(design_file, log_file, output)} rows written to {output}")
+        return
     link, mapping = make_link(loss, delay, seed), make_mapping(pmu, log_settings)
     job, console = Job(load_design(design_file), log_file, mapping, wait, link, smooth), Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rotorwatch.design.papers.plant_file import PlantDesign
+from rotorwatch.design.papers.plant_file import load_plant_design
 from rotorwatch.errors import InputError, RotorwatchError
 from rotorwatch.files import PathLike
 from rotorwatch.replay.output import write_columns
@@ -11,8 +11,9 @@ from rotorwatch.replay.readers.named_columns import named_columns
 MAX_ROWS = 2_000_000
 
 
-def filter_file(design: PlantDesign, log: PathLike, output: PathLike) -> int:
+def filter_file(design_file: PathLike, log: PathLike, output: PathLike) -> int:
     """Gives the number of rows."""
+    design = load_plant_design(design_file)
     ys, us = (
         [f"{letter}{i + 1}" for i in range(size)] for letter, size in zip("yu", design.plant.sizes(), strict=True)
     )
