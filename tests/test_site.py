@@ -136,6 +136,15 @@ def test_stamps_off_the_clock_get_one_message(frames, mosquitto, processes, writ
     assert line["unit"] == "g" and "steadily 37." in line["message"] and "--clock stream" in line["message"]
 
 
+def test_data_that_comes_before_its_configuration_is_counted(frames, mosquitto, processes, write_site):
+    _, (_, *data) = encode_recording("c37118", frames[:20])
+    with FakePmu(None) as pmu, Listener(mosquitto) as listener:
+        processes.start("run", write_site({"g": ({"format": "c37118", "url": pmu.url, "idcode": IDCODE}, {})}))
+        wait_until(lambda: pmu.commands)
+        pmu.push(*data)
+        assert wait_until(lambda: listener.latest("g", "health").get("packets", {}).get("no_configuration")) == 20
+
+
 @pytest.mark.parametrize(("channels", "status", "words"), [({}, 0, "rate 60 frames/s"), ({"voltage": "VX"}, 1, "VX")])
 def test_check_says_what_it_sees(frames, processes, write_site, channels, status, words):
     _, (configuration, *data) = encode_recording("c37118", frames[:200])

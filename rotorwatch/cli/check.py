@@ -30,7 +30,7 @@ def check(
     if site.needs_broker and not settings:
         raise InputError(f"{site_file}: add a [broker] table; only a site with no topics and an [[output]] needs none")
     broker = Broker.from_settings(settings, site_file.parent) if settings else None
-    device_clients(site, lambda source, payload: None)  # checks their addresses
+    device_clients(site, lambda *_: None, lambda _: None)  # checks their addresses
     print(f"{site_file}: valid; {len(site.designs)} unit(s), with their certificates rechecked", flush=True)
     if not seconds > 0:
         return

@@ -53,12 +53,13 @@ class PmuClient:
         deliver: Callable[[bytes], None],
         wants_configuration: Callable[[], bool],
         label: str,
+        count_premature: Callable[[], None] = lambda: None,
     ) -> None:
         self._scheme, self._host, self._port = parse_url(url, ("tcp", "udp", "udp-listen"))
         if not 0 <= idcode <= 65535:
             raise InputError(f"idcode = {idcode} must be between 0 and 65535")
         self._idcode, self._deliver, self._wants_configuration = idcode, deliver, wants_configuration
-        self._label = f"{label} ({url})"
+        self._label, self._count_premature = f"{label} ({url})", count_premature
         self.connected = False
         self._transport: asyncio.BaseTransport | None = None
         self._listening: tuple[asyncio.DatagramTransport, _Receiver] | None = None
@@ -150,6 +151,7 @@ class PmuClient:
             if kind == Kind.DATA:
                 # The configuration may have changed during the outage, so the old one must not read these.
                 if not self.connected:
+                    self._count_premature()
                     continue
                 if self._reported:
                     log.info("%s: receiving again", self._label)

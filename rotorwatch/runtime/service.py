@@ -25,13 +25,17 @@ FLEET_ROUND = 10  # a fleet's units are reviewed in turn, each once in this many
 STOP_TIMEOUT_S = 4.0
 
 
-def device_clients(site: Site, receive: Callable[[int, bytes], None]) -> dict[str, PmuClient]:
+def device_clients(
+    site: Site, receive: Callable[[int, bytes], None], premature: Callable[[int], None]
+) -> dict[str, PmuClient]:
     """A client for each connection that goes straight to a device, by name."""
-    return {
-        at.name: PmuClient(at.url, at.idcode or 1, partial(receive, source), c.decoder.wants_configuration, at.name)
-        for source, c in enumerate(site.connections)
-        if (at := c.settings).url
-    }
+    clients = {}
+    for source, connection in enumerate(site.connections):
+        if (at := connection.settings).url:
+            wants = connection.decoder.wants_configuration
+            deliver, count = partial(receive, source), partial(premature, source)
+            clients[at.name] = PmuClient(at.url, at.idcode or 1, deliver, wants, at.name, count)
+    return clients
 
 
 class Service:
@@ -45,7 +49,7 @@ class Service:
         self._timer: asyncio.TimerHandle | None = None
         self._stop = asyncio.Event()
         self._failure: Exception | None = None
-        self._devices = device_clients(site, partial(self._guarded, self._receive))
+        self._devices = device_clients(site, partial(self._guarded, self._receive), self.station.count_premature)
         sources: list[Subscriptions] = [{} for _ in names]
         for source, connection in enumerate(site.connections):
             if connection.settings.topic:

@@ -97,6 +97,10 @@ class Station:
         clock = np.full(len(frames), now) if self.wall_clock else None
         return self.engine.feed(frames, clock, owners, self.wall_clock)
 
+    def count_premature(self, source: int) -> None:
+        for index in self.site.connections[source].units:
+            self._drop(index, "no_configuration", "data came on a new connection before its configuration")
+
     def _is_flooded(self, source: int, now: float) -> bool:
         if int(now) != self._second:
             self._second, self._payloads = int(now), [0] * len(self._payloads)

@@ -37,7 +37,7 @@ async def survey(station: Station, broker: Broker | None, seconds: float) -> Non
         except aiomqtt.MqttError as error:
             raise RotorwatchError(f"broker {broker}: {error}") from None
 
-    work = [device.run() for device in device_clients(station.site, receive).values()]
+    work = [device.run() for device in device_clients(station.site, receive, station.count_premature).values()]
     work += [subscribe(broker)] if broker else []
     failed, running = await asyncio.wait(
         [asyncio.create_task(part) for part in work], timeout=seconds, return_when=asyncio.FIRST_EXCEPTION
