@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The matrices are small, and the test workers already fill the cores.
+export OPENBLAS_NUM_THREADS ?= 1
 
-.PHONY: demo test lint bench verify speed endurance
+.PHONY: demo test lint bench verify papers speed endurance
 
 demo: .venv/installed
 	$(BIN)/rotorwatch demo
@@ -19,6 +21,9 @@ bench: .venv/installed-dev
 
 verify: .venv/installed-dev
 	$(BIN)/python -m benchmarks.verification
+
+papers: .venv/installed-dev
+	$(BIN)/python -m benchmarks.reproduction
 
 speed: .venv/installed-dev
 	for name in step_cost fleet latency replay_speed; do $(BIN)/python -m benchmarks.$$name || exit; done

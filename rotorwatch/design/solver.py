@@ -93,5 +93,5 @@ def solve(
             raise NoDesignError(why_not)
         outcomes.append(f"{name}: {status}")
     raise SolverError(
-        f"the solver failed ({'; '.join(outcomes)}). A design may still exist: try a smaller region or a better link"
+        f"the solver failed ({'; '.join(outcomes)}). A design may still exist, but only just: ask for less"
     )
