@@ -79,13 +79,13 @@ def main(hours: float) -> None:
         for span in (0.001, hours / 10, hours):
             count = write_log(log, span)
             os.sync()
-            reading, reading_cpu = map(float, measure("-c", READ, log)[3].split())
+            as_process, _, _, printed = measure("-c", READ, log)
+            reading, reading_cpu = map(float, printed.split())
             wall, cpu, peak, output = measure(*command)
             assert f"{count} accepted" in output, output
-            rows.append((span, count, log.stat().st_size / 1e6, reading, reading_cpu, wall, cpu, wall / reading, peak))
-    header = ("Hours", "Rows", "Log (MB)", "read_csv (s)", "CPU (s)", "replay (s)", "CPU (s)", "Ratio", "Peak (MB)")
-    table(header, rows)
-    print("read_csv is the call alone; replay is the whole command. The first row shows what starting it costs.")
+            rows.append((span, reading, wall, round(peak), wall / reading, cpu / reading_cpu, wall / as_process))
+    ratios = ("over read_csv", "in CPU time", "over a process that only reads")
+    table(("hours", "read_csv (s)", "replay (s)", "peak memory (MB)", *ratios), rows)
 
 
 if __name__ == "__main__":

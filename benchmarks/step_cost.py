@@ -14,7 +14,7 @@ from rotorwatch.runtime.jit import entry
 from rotorwatch.runtime.kernels import buffer, filtering
 from rotorwatch.runtime.kernels.prefetch import AHEAD, prefetch_model
 
-RECORDING, UNITS, ROUNDS = SIMULATED / "kundur-g3", 1000, 5
+RECORDING, UNITS, ROUNDS = SIMULATED / "kundur-g3", 1000, 20
 
 
 @entry

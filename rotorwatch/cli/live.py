@@ -1,6 +1,7 @@
 """`rotorwatch run` and `rotorwatch publish`."""
 
 import asyncio
+import gc
 import re
 import signal
 from contextlib import ExitStack
@@ -68,6 +69,7 @@ def run(
     site = replace(site, service=msgspec.structs.replace(site.service, **given))
     configure_logging(site.service.log_format)
     service = Service(site, address)
+    gc.freeze()  # or each full collection would walk all of numba's objects, and make packets late
 
     async def serve() -> None:
         loop = asyncio.get_running_loop()

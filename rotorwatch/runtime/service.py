@@ -21,7 +21,7 @@ from rotorwatch.runtime.topics import FleetTopics, Subscriptions, Topics, UnitTo
 log = logging.getLogger("rotorwatch")
 
 REVIEW_S = 1.0
-FLEET_ROUND = 10  # a fleet's units are reviewed in turn, each once in this many reviews
+FLEET_REVIEW_S, FLEET_TURNS = 10.0, 200
 STOP_TIMEOUT_S = 4.0
 
 
@@ -151,15 +151,16 @@ class Service:
         return own + sum(output.unsent.get(index, 0) for output in self._outputs)
 
     async def _reviews(self) -> None:
-        stride = FLEET_ROUND if self.station.site.fleet else 1
-        for turn in itertools.cycle(range(stride)):
-            await asyncio.sleep(REVIEW_S)
-            self._review(range(turn, len(self.station.names), stride))
+        # A fleet's units take turns, since reviewing them all at once would make packets late.
+        turns, pause = (FLEET_TURNS, FLEET_REVIEW_S / FLEET_TURNS) if self.station.site.fleet else (1, REVIEW_S)
+        for turn in itertools.cycle(range(turns)):
+            await asyncio.sleep(pause)
+            self._review(range(turn, len(self.station.names), turns), with_fleet=turn % round(REVIEW_S / pause) == 0)
 
-    def _review(self, units: range) -> None:
+    def _review(self, units: range, with_fleet: bool = True) -> None:
         # A new list each time tells the metrics' thread that the loop is alive.
         healths, reviewed = self.health.copy(), [(index, self.station.review(index)) for index in units]
-        if self.station.site.fleet:
+        if self.station.site.fleet and with_fleet:
             reviewed.append((len(healths) - 1, self.station.review_fleet(healths[-1])))
         for index, health in reviewed:
             session = self._topics.session_of(index)
