@@ -14,23 +14,24 @@ from rich.table import Table
 
 from rotorwatch.cli.common import note, tally
 from rotorwatch.design.synthesis import design_filter
-from rotorwatch.devices.frames import ESTIMATE_ROW, QUANTITIES, STATUSES
+from rotorwatch.devices.frames import BANDS, ESTIMATE_ROW, QUANTITIES, STATUSES
 from rotorwatch.devices.link import LossyLink
-from rotorwatch.devices.simulator import Scenario, simulate
 from rotorwatch.devices.unit import load_unit
 from rotorwatch.errors import RotorwatchError
 from rotorwatch.replay.log import Packets, in_arrival_order, through_link
 from rotorwatch.replay.plot import PANELS, Plot
 from rotorwatch.replay.publisher import publish
 from rotorwatch.replay.scoring import SETTLING_S, Score, Truth
+from rotorwatch.rig.bench import Bench, Event
+from rotorwatch.rig.plant import Plant
 from rotorwatch.runtime.broker import output_topic
 from rotorwatch.runtime.embedded import embedded_broker
 from rotorwatch.runtime.service import Service
 from rotorwatch.runtime.site import ServiceSettings, Site
 
-SCENARIO = Scenario(duration=10, fault=(2.5, 0.1), ramp=(6.0, 0.1))
+BENCH = Bench(duration=10, event=(Event(kind="fault", at=2.5, length=0.1), Event(kind="power-step", at=6, size=-0.1)))
 LOSS, DELAY = 0.2, (0.01, 0.1)
-TITLE = f"A 100 ms fault, then a field ramp: {LOSS:.0%} of packets lost, the rest up to {DELAY[1] * 1e3:.0f} ms late"
+TITLE = f"A 100 ms fault, then a power step: {LOSS:.0%} of packets lost, the rest up to {DELAY[1] * 1e3:.0f} ms late"
 BARS = "▁▂▃▄▅▆▇█"
 
 
@@ -47,7 +48,9 @@ def _view(estimates: list[dict[str, Any]], truth: Truth, rate: float) -> Table:
 
 async def show(picture: Path) -> None:
     unit = load_unit(Path(__file__).with_name("demo.toml"))
-    frames, truth = simulate(unit, SCENARIO)
+    plant = Plant(unit, BENCH)
+    reports, states = zip(*(plant.step() for _ in range(plant.frames)), strict=True)
+    frames, truth = np.array(reports), {name: np.array([state[name] for state in states]) for name in states[0]}
     plot, score, rate = Plot(picture, TITLE, truth), Score(truth, unit.pmu.rate), unit.pmu.rate
     print(f"Designing a filter for a 900 MVA unit at {rate:g} frames/s.", flush=True)
     design = design_filter(unit, note=note)
@@ -76,7 +79,7 @@ async def show(picture: Path) -> None:
         async with broker.client() as client:
             await client.subscribe([(output_topic(unit.name, leaf), 0) for leaf in ("estimate", "status")])
             with Live(console=Console(), auto_refresh=False) as live, contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(SCENARIO.duration + 30):
+                async with asyncio.timeout(BENCH.duration + 30):
                     tasks = asyncio.create_task(service.run()), asyncio.create_task(watch(client, live))
                     try:
                         await online.wait()
@@ -89,7 +92,7 @@ async def show(picture: Path) -> None:
     if len(estimates) < 0.95 * len(frames):
         raise RotorwatchError(f"only {len(estimates)} of {len(frames)} estimates came back through the broker")
     rows = np.zeros(len(estimates), ESTIMATE_ROW)
-    for name in ("time", *QUANTITIES):
+    for name in ("time", *QUANTITIES, *BANDS):
         rows[name] = [estimate[name] for estimate in estimates]
     rows["status"] = [STATUSES.index(estimate["status"]) for estimate in estimates]
     score(rows)

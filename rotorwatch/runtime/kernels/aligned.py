@@ -59,7 +59,7 @@ MODEL_FIELDS = [
     ("F", "f8", (6, 3)),
     ("held", "f8", (6, 2)),
     ("C", "f8", (2, 2)),
-    ("L", "f8", (STATES, 2)),
+    ("L", "f8", (2, STATES)),
     ("gamma1", "f8", (BRIDGED + 1, 6, 2)),
     ("region", "f8", (4, 2)),
     ("flux_limit", "f8"),
@@ -89,7 +89,6 @@ SLOT_FIELDS = [
     ("voltage_dq", "c16"),
     ("residual", "c16"),
     ("turn", "c16"),
-    ("turns", "i8"),
 ]
 
 
@@ -98,7 +97,7 @@ def configure(model: Record, unit: Unit, gain: Array) -> None:
     F, gamma0, gamma1, C = discretise(machine, 1 / unit.pmu.rate)
     model["F"], model["held"] = F[_ROWS, _STATE_COLUMNS], (gamma0 + gamma1)[_ROWS, _DRIVE_COLUMNS]
     model["C"] = C[0, [ED1, PSI_KQ]], C[1, [EQ1, PSI_KD]]
-    model["L"][list(machine.states)] = gain
+    model["L"].T[list(machine.states)] = gain
     # Item n replaces the drive that was held through n missing frames by a ramp across them.
     for n in range(BRIDGED + 1):
         model["gamma1"][n] = discretise(machine, (n + 1) / unit.pmu.rate).gamma1[_ROWS, _DRIVE_COLUMNS]
@@ -173,9 +172,9 @@ def _drive(slot: Record, turn: complex) -> Drive:
 
 @kernel
 def _set_drive(slot: Record, turn: complex) -> None:
-    u = slot.u
+    u, voltage = slot.u, times(slot.voltage, turn)
     u[TE], u[ID], u[IQ], u[SAT_Q], u[SAT_D] = _drive(slot, turn)
-    slot.voltage_dq, slot.turn = times(slot.voltage, turn), turn
+    slot.voltage_dq, slot.turn = voltage, turn
 
 
 @routine
@@ -239,8 +238,7 @@ def step(model: Record, before: Record, slot: Record, measured: bool) -> int:
     held = (before.u[TE], before.u[ID], before.u[IQ], before.u[SAT_Q], before.u[SAT_D])
     ahead = _driven(_unforced(model.F, before.x), model.held, held)
     ramp, C, L = model.gamma1[min(before.coast, BRIDGED)], model.C, model.L
-    bands.inherit(before, slot)
-    verdict, slot.last_field = screening.NONE, before.last_field
+    verdict = screening.NONE
     if measured:
         # Te needs no turn, and it is the only drive that reaches δ, so the angle is final before it is used.
         angle = ahead[DELTA] + ramp[0, 0] * (_torque(slot) - held[TE])
@@ -249,25 +247,27 @@ def step(model: Record, before: Record, slot: Record, measured: bool) -> int:
             turn, slot.turns = times(before.turn, modest_turn(before.x[DELTA] - angle)), before.turns + 1
         else:
             turn, slot.turns = _turn(angle), 0
-        u = _drive(slot, turn)
+        u, flux = _drive(slot, turn), times(slot.flux, turn)
         x = _driven(ahead, ramp, (u[0] - held[0], u[1] - held[1], u[2] - held[2], u[3] - held[3], u[4] - held[4]))
         if model.reads_field:
             x = _follow_field(model, x, slot.field - before.last_field)
         expected = complex(C[0, 0] * x[ED1] + C[0, 1] * x[PSI_KQ], C[1, 0] * x[EQ1] + C[1, 1] * x[PSI_KD])
-        slot.residual = residual = times(slot.flux, turn) - expected - model.saliency * u[IQ]
+        slot.residual = residual = complex(flux.real - model.saliency * u[IQ], flux.imag) - expected
         verdict = screening.judge(model, before, slot, turn, residual)
         if verdict == screening.NONE:
             for i in range(STATES):
-                slot.x[i] = x[i] + L[i, 0] * residual.real + L[i, 1] * residual.imag
+                slot.x[i] = x[i] + L[0, i] * residual.real + L[1, i] * residual.imag
             _set_drive(slot, times(turn, small_turn(angle - slot.x[DELTA])))
             bands.learn(model, before, slot)
-            slot.last_field = before.last_field if math.isnan(slot.field) else slot.field
+            if model.reads_field:
+                slot.last_field = before.last_field if math.isnan(slot.field) else slot.field
     if not measured or verdict != screening.NONE:
         for i in range(STATES):
             slot.x[i] = ahead[i]
         for j in range(DRIVES):
             slot.u[j] = held[j]
-        slot.voltage_dq = before.voltage_dq
+        slot.voltage_dq, slot.last_field = before.voltage_dq, before.last_field
+        bands.inherit(before, slot)
     # Off nominal frequency the angle would grow without end and lose its precision.
     if abs(slot.x[DELTA]) > math.pi:
         slot.x[DELTA] -= math.tau * np.rint(slot.x[DELTA] / math.tau)

@@ -79,15 +79,16 @@ def _flux(model: Record, slot: Record) -> complex:
 def learn(model: Record, before: Record, slot: Record) -> None:
     """After a correction."""
     # The d axis is what moves the angle. It is clipped, so that a fault does not pass for noise.
-    level = min(slot.residual.real**2 * model.per_d_power, 9 * slot.level + QUIETEST)
-    slot.level += model.noise_forgetting * (level - slot.level)
+    level = min(slot.residual.real**2 * model.per_d_power, 9 * before.level + QUIETEST)
     change = (slot.u[TE] - before.u[TE]) * model.rate
-    slot.torque_rate += model.forgetting * (
-        (change / (before.coast + 1) if before.coast else change) - slot.torque_rate
-    )
+    if before.coast:
+        change /= before.coast + 1
+    slot.level = before.level + model.noise_forgetting * (level - before.level)
+    slot.torque_rate = before.torque_rate + model.forgetting * (change - before.torque_rate)
     if model.has_tolerances:
         distance = _flux(model, slot).real * (1 + slot.saturation * model.q_saturation) - model.q_reactance * slot.u[IQ]
-        slot.swing_power += (distance**2 - slot.swing_power) * min(1.0, 1 / (SWING_MEMORY_S * model.rate))
+        share = min(1.0, 1 / (SWING_MEMORY_S * model.rate))
+        slot.swing_power = before.swing_power + share * (distance**2 - before.swing_power)
 
 
 @kernel

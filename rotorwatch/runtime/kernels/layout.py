@@ -17,12 +17,13 @@ NO_STATE = 2**40  # the `coast` of a slot that has no estimate
 SLOT = np.dtype(
     [
         ("frame", "i8"),
-        ("content", "i4"),
-        ("status", "i4"),
         ("coast", "i8"),  # frames since the last correction
         *aligned.SLOT_FIELDS,
-        *screening.SLOT_FIELDS,
         *bands.SLOT_FIELDS,
+        *screening.SLOT_FIELDS,
+        ("turns", "i2"),  # steps since `turn` was last worked out from δ
+        ("content", "i1"),
+        ("status", "i1"),
     ],
     align=True,
 )

@@ -35,12 +35,12 @@ MODEL_FIELDS = [("least_power", "f8"), ("forgetting", "f8"), ("patience", "i4"),
 SLOT_FIELDS = [
     ("last_flux", "c16"),  # of the newest frame that arrived
     ("power", "f8"),  # the mean square of recent residuals
-    ("lively", "i4"),  # frames in a row that differed clearly from the one before
-    ("repeats", "i4"),
-    ("doubted", "i4"),  # frames in a row that were outside the gate, or dead
-    ("astray", "i4"),  # frames in a row with a state that no running generator has
-    ("unexcited", "i4"),  # healthy frames still needed after the field has collapsed
-    ("reason", "i4"),
+    ("lively", "i2"),  # frames in a row that differed clearly from the one before
+    ("repeats", "i2"),
+    ("doubted", "i2"),  # frames in a row that were outside the gate, or dead
+    ("astray", "i2"),  # frames in a row with a state that no running generator has
+    ("unexcited", "i2"),  # healthy frames still needed after the field has collapsed
+    ("reason", "i2"),
 ]
 
 
