@@ -19,7 +19,7 @@ from rotorwatch.replay.readers import csv_table
 from tests.conftest import KUNDUR, UNITS, needs_field_data
 
 UNIT = load_unit(UNITS["kundur-g3"])
-PLAIN = pd.read_csv(KUNDUR / "pmu.csv", nrows=150, float_precision="round_trip")
+PLAIN = pd.read_csv(KUNDUR / "pmu.csv", nrows=150)
 T, VM, VA, IM, IA, F = (PLAIN[name] for name in PLAIN)
 STAMPS = pd.to_datetime((T * 1e6).round().astype("int64"), unit="us")
 V, CURRENT = VM * np.exp(1j * np.radians(VA)), IM * np.exp(1j * np.radians(IA))
