@@ -6,7 +6,9 @@ from msgspec.structs import replace
 
 from benchmarks.recordings import CASES, NAMES, SIMULATED, band_coverage, replay
 from rotorwatch.devices.frames import I_ANG, V_ANG
+from rotorwatch.devices.quantities import wrap_degrees
 from rotorwatch.devices.unit import Tolerance
+from rotorwatch.replay.scoring import load_truth
 from tests.conftest import KUNDUR
 
 
@@ -33,3 +35,10 @@ def test_the_bands_follow_a_noisier_pmu_and_grow_through_a_gap(design, frames):
     rows = replay(design, np.delete(frames, slice(900, 930), axis=0))
     assert min(band_coverage(rows, KUNDUR.name)) > 0.9 and np.median(rows["delta_band_deg"]) > 0.2
     assert (np.diff(rows["delta_band_deg"][899:930]) > 0).all()
+
+
+@pytest.mark.parametrize("first", [304, 309, 324])
+def test_the_bands_allow_for_a_start_in_the_middle_of_a_fault(design, frames, first):
+    rows, truth = replay(design, frames[first : first + 120]), load_truth(KUNDUR / "truth.csv")["delta_deg"][first:]
+    error = np.abs(wrap_degrees(rows["delta_deg"] - truth[:120]))
+    assert error.max() > 2 and (error <= rows["delta_band_deg"]).mean() > 0.9

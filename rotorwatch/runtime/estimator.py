@@ -1,6 +1,7 @@
 """The engine for one unit, frame by frame: the Python API."""
 
 import math
+import struct
 
 from rotorwatch.devices.frames import Estimate, Frame, as_estimates
 from rotorwatch.errors import InputError
@@ -20,7 +21,11 @@ class Estimator:
 
     def push(self, frame: Frame, now: float | None = None) -> list[Estimate]:
         """Deliver a frame at the time `now`, or without one at its own stamp; gives the estimates that became due."""
-        return as_estimates(self._engine.push(frame, math.nan if now is None else _checked(now)))
+        try:
+            rows = self._engine.push(frame, math.nan if now is None else _checked(now))
+        except struct.error:
+            raise InputError("a frame must be a Frame of numbers, with NaN for a missing value") from None
+        return as_estimates(rows)
 
     def advance(self, now: float) -> list[Estimate]:
         """Let time pass without a frame."""

@@ -1,4 +1,4 @@
-"""The aligned filter's 95 % bands for angle and speed: noise, missing frames and the constants' tolerances."""
+"""The aligned filter's 95 % bands for angle and speed: noise, starts, missing frames and the constants' tolerances."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from rotorwatch.devices.linearised import Linearised
 from rotorwatch.devices.machines import DELTA, ID, IQ, SAT_D, SAT_Q, SPEED, TE, TM
-from rotorwatch.devices.quantities import Array
+from rotorwatch.devices.quantities import Array, spectral_radius
 from rotorwatch.devices.unit import Unit, transformer_of
 from rotorwatch.runtime.jit import Record, kernel
 
@@ -17,11 +17,13 @@ EXCESS = 3.0  # recent residual power beyond this many times the usual is an eve
 QUIETEST = 0.01
 WALK_SHARE = 0.6  # the walks in [noise] allow for brisk controls; most of the time Tm and Efd move less
 SWING_RAD_PER_S = 8.0
+OPENING_RAD = 0.35  # a start takes its frame as a steady state, which is about this far off in a close fault
 
 MODEL_FIELDS = [
     ("spread", "f8", (3,)),  # of δ, Δω and the net torque, at that noise
     ("typical_flux", "f8"),
     ("inertia", "f8"),
+    ("decay", "f8"),  # of the slowest error, per frame
     ("slack", "f8", (6,)),
     ("noise_forgetting", "f8"),
     ("per_d_power", "f8"),  # 1 over the mean square that [noise] implies: of the d-axis residual, and of both
@@ -32,6 +34,7 @@ _REACTANCE, _RESISTANCE, _SATURATION, _TRANSIENTS, _SWINGS, _ANGLE = range(6)
 SLOT_FIELDS = [
     ("level", "f8"),  # the d-axis residual's mean square over seconds, over what [noise] implies
     ("torque_rate", "f8"),
+    ("opened", "i8"),  # the frame of the last start
     ("swing_power", "f8"),  # the mean square of the q axis's distance from its steady state
 ]
 
@@ -39,7 +42,7 @@ SLOT_FIELDS = [
 def configure(model: Record, unit: Unit, gain: Array) -> None:
     errors, tolerance = Linearised(unit), unit.tolerance
     slopes, machine = errors.slopes(TYPICAL_LOAD), errors.machine
-    _, _, C = vertex = errors.at(*slopes)
+    A, M, C = vertex = errors.at(*slopes)
     errors.noise[:, -2:] *= WALK_SHARE
     after, before = errors.covariances(vertex, gain)
     residuals = np.diag(C @ before @ C.T) + errors.sigma**2
@@ -48,6 +51,7 @@ def configure(model: Record, unit: Unit, gain: Array) -> None:
     with np.errstate(all="ignore"):
         model["spread"] = np.sqrt(variances)
     model["noise_forgetting"], model["typical_flux"] = min(0.05, 1 / (NOISE_MEMORY_S * unit.pmu.rate)), slopes[1].imag
+    model["decay"] = -math.log(np.clip(spectral_radius((M - gain @ C) @ A), 1e-9, 1))
     model["inertia"] = 2 * machine.H
     model["slack"] = (
         math.hypot(tolerance.xq * machine.xq, tolerance.transformer_x * transformer_of(unit)[0].imag),
@@ -62,12 +66,13 @@ def configure(model: Record, unit: Unit, gain: Array) -> None:
 
 @kernel
 def start(model: Record, slot: Record) -> None:
-    slot.level, slot.torque_rate, slot.swing_power = 1.0, 0.0, 0.0
+    slot.level, slot.torque_rate, slot.swing_power, slot.opened = 1.0, 0.0, 0.0, slot.frame
 
 
 @kernel
 def inherit(before: Record, slot: Record) -> None:
     slot.level, slot.torque_rate, slot.swing_power = before.level, before.torque_rate, before.swing_power
+    slot.opened = before.opened
 
 
 @kernel
@@ -83,6 +88,7 @@ def learn(model: Record, before: Record, slot: Record) -> None:
     change = (slot.u[TE] - before.u[TE]) * model.rate
     if before.coast:
         change /= before.coast + 1
+    slot.opened = before.opened
     slot.level = before.level + model.noise_forgetting * (level - before.level)
     slot.torque_rate = before.torque_rate + model.forgetting * (change - before.torque_rate)
     if model.has_tolerances:
@@ -98,6 +104,10 @@ def report(model: Record, slot: Record, row: Record) -> None:
     level = max(slot.level, QUIETEST) + max(0.0, slot.power * model.per_power - EXCESS * max(slot.level, 1.0))
     size = SIGMAS * math.sqrt(level * model.typical_flux / eq2)
     angle, speed = size * model.spread[0], size * model.spread[1]
+    faded = (slot.frame - slot.opened) * model.decay
+    if faded < 12:
+        opening = OPENING_RAD * math.exp(-faded)
+        angle, speed = math.hypot(angle, opening), math.hypot(speed, opening * model.decay * model.rate / omega0)
     if slot.coast:
         t, torque, drift = slot.coast / model.rate, size * model.spread[2], abs(slot.torque_rate)
         angle += omega0 * t * (speed + t * (torque / 2 + t * drift / 6) / model.inertia)
