@@ -11,6 +11,7 @@ from rotorwatch.devices.unit import MAX_WAIT_S
 from rotorwatch.replay.log import Log, Packets, in_arrival_order
 
 OUTAGE_S = 1.0
+SAMPLE_ROWS = 20_000
 _MILLISECONDS = round(MAX_WAIT_S * 1000)
 
 
@@ -30,14 +31,19 @@ class Survey:
         self.sample = np.zeros((0, 0))
         self._measured, self._rows = measured, 0
         self._delays, self._negative = np.zeros(_MILLISECONDS + 2, int), 0
+        times = np.zeros(0)
         for packets in in_arrival_order(map(self._by_stamp, log)):
-            self._add(packets.frames[:, TIME])
+            times = np.append(times, packets.frames[:, TIME])
+            if len(times) >= SAMPLE_ROWS:  # the first lot sets the rate, so it must not be small
+                self._add(times)
+                times = times[:0]
+        self._add(times)
 
     def _by_stamp(self, packets: Packets) -> Packets:
         frames = packets.frames[np.isfinite(packets.frames[:, TIME])]
         self._rows += len(packets.frames)
         self.untimed += len(packets.frames) - len(frames)
-        self.sample = self.sample if len(self.sample) else frames[:20_000]
+        self.sample = self.sample if len(self.sample) else frames[:SAMPLE_ROWS]
         if self._measured:
             absent = np.isnan(frames[:, [V_MAG, V_ANG, I_MAG, I_ANG]]).any(axis=1) & np.isnan(frames[:, POWER])
             self.empty += int(absent.sum())
