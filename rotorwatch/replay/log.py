@@ -1,13 +1,14 @@
 """A recorded log as packets, in the order in which they arrive."""
 
+from collections import deque
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 
-from rotorwatch.devices.frames import Frame
 from rotorwatch.devices.link import LossyLink
 from rotorwatch.devices.log_mapping import LogMapping
+from rotorwatch.devices.quantities import Array
 from rotorwatch.devices.unit import Unit
 from rotorwatch.errors import InputError
 from rotorwatch.files import PathLike
@@ -63,22 +64,38 @@ def through_link(chunks: Iterable[Packets], link: LossyLink) -> Iterator[Packets
 
 def in_arrival_order(chunks: Iterable[Packets]) -> Iterator[Packets]:
     """Sort, in bounded memory. A few rows more than SORT_WINDOW out of place stay so; more of them are an error."""
-    waiting = Packets(np.zeros((0, len(Frame._fields))), np.zeros(0))
-    released, stray = -np.inf, 0
+    waiting: deque[Packets] = deque()
+    released, newest, count, stray = -np.inf, -np.inf, 0, 0
     for chunk in chunks:
-        stray += int((chunk.delivery < released).sum())
+        if not len(delivery := chunk.delivery):
+            continue
+        stray += int((delivery < released).sum())
         if stray > MAX_STRAY_ROWS:
             raise InputError(
                 f"the log's rows are newest first or out of order by more than {SORT_WINDOW} rows, "
                 "which is too far to sort while reading; sort it by time, oldest first"
             )
-        waiting = Packets(*map(np.concatenate, zip(waiting, chunk, strict=True)))
-        delivery = np.fmax(waiting.delivery, -np.inf)  # rows without a time go first
-        if (delivery[1:] < delivery[:-1]).any():
-            order = np.argsort(delivery, kind="stable")
-            waiting, delivery = Packets(waiting.frames[order], waiting.arrival[order]), delivery[order]
-        if len(delivery) > SORT_WINDOW:
-            released = max(released, float(delivery[-SORT_WINDOW - 1]))
-            yield Packets(*(part[:-SORT_WINDOW] for part in waiting))
-            waiting = Packets(*(part[-SORT_WINDOW:] for part in waiting))
-    yield waiting
+        waiting.append(chunk)
+        count += len(delivery)
+        if not (delivery[0] >= newest and (delivery[1:] >= delivery[:-1]).all()):
+            merged = Packets(*map(np.concatenate, zip(*waiting, strict=True)))
+            order = np.argsort(_sort_key(merged), kind="stable")
+            waiting = deque([Packets(merged.frames[order], merged.arrival[order])])
+        newest = _last_key(waiting[-1])
+        while count > SORT_WINDOW:
+            oldest = waiting.popleft()
+            size = min(len(oldest.arrival), count - SORT_WINDOW)
+            if size < len(oldest.arrival):
+                waiting.appendleft(Packets(*(part[size:] for part in oldest)))
+            ready, count = Packets(*(part[:size] for part in oldest)), count - size
+            released = max(released, _last_key(ready))
+            yield ready
+    yield from waiting
+
+
+def _sort_key(packets: Packets) -> Array:
+    return np.fmax(packets.delivery, -np.inf)  # rows without a time go first
+
+
+def _last_key(packets: Packets) -> float:
+    return float(_sort_key(Packets(*(part[-1:] for part in packets)))[0])

@@ -14,7 +14,7 @@ from rotorwatch.runtime.kernels.screening import RESTART
 from rotorwatch.runtime.recorder import Recording
 
 FRAMES_TO_JUDGE = 20_000
-FRAMES_PER_FEED = 8192
+FRAMES_PER_FEED = 16_000  # their rows fit one call of the kernel
 # Gaps are filled with rows, so few frames at a time go in where the stamps are far apart.
 ROWS_PER_FEED = 200_000
 
@@ -114,9 +114,12 @@ class Playback:
         return 0.5 / self.unit.pmu.rate
 
     def _portions(self, packets: Packets) -> Iterator[slice]:
-        gaps = np.nan_to_num(np.diff(packets.delivery, prepend=np.nan), posinf=0).clip(0, 600) * self.unit.pmu.rate
-        work = np.cumsum(np.maximum(gaps, ROWS_PER_FEED / FRAMES_PER_FEED)) // ROWS_PER_FEED
-        edges = [0, *(np.flatnonzero(np.diff(work)) + 1), len(work)]
+        gaps, least = np.diff(packets.delivery) * self.unit.pmu.rate, ROWS_PER_FEED / FRAMES_PER_FEED
+        cuts: Iterable[int] = range(FRAMES_PER_FEED, len(packets.arrival), FRAMES_PER_FEED)
+        if (gaps > least).any():
+            work = np.cumsum(np.nan_to_num(np.append(0, gaps), posinf=0).clip(least, 600 * self.unit.pmu.rate))
+            cuts = np.flatnonzero(np.diff(work // ROWS_PER_FEED)) + 1
+        edges = [0, *cuts, len(packets.arrival)]
         return map(slice, edges, edges[1:])
 
     def _carried(self) -> Iterator[Packets]:

@@ -78,6 +78,10 @@ class CsvTable:
         while block := self._pending + self._take(self._text.read, BLOCK_CHARACTERS):
             block, self._pending = (block + self._line()).rstrip("\x1a\0"), ""
             data = block.encode(errors="replace")
+            if not texts and (columns := self._parse_plain(data, numbers)):
+                yield columns
+                self._line_number += len(columns[numbers[0]])
+                continue
             yield self._parse_quickly(data, numbers, texts) or self._parse_carefully(block, numbers, texts)
             self._line_number += int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
 
@@ -92,6 +96,13 @@ class CsvTable:
         if len(line) == MAX_LINE_CHARACTERS:
             raise self._source.error("a line is longer than 1 MB; check that this is a CSV file")
         return line
+
+    def _parse_plain(self, data: bytes, numbers: list[int]) -> dict[int, Any] | None:
+        if len(data) < BLOCK_CHARACTERS or self._decimal_mark is None:
+            return None  # a short log is not worth loading the compiler for
+        from rotorwatch.replay.readers.plain_numbers import parse_plain
+
+        return parse_plain(data, self.width, numbers, self._separator, self._decimal_mark)
 
     def _parse_quickly(self, data: bytes, numbers: list[int], texts: list[int]) -> dict[int, Any] | None:
         if self._decimal_mark is None and numbers:
