@@ -1,10 +1,13 @@
 """Exports of one known log, which must give its frames back or a message."""
 
 import gzip
+import time
 
 import msgspec
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
 import pytest
 
 from benchmarks.recordings import FIELD, ROOT, read_frames
@@ -164,6 +167,19 @@ def test_a_long_log_that_is_newest_first_is_refused(tmp_path, monkeypatch):
     pd.read_csv(KUNDUR / "pmu.csv")[::-1].to_csv(tmp_path / "log.csv", index=False)
     with pytest.raises(InputError, match="oldest first"):
         read(tmp_path / "log.csv")
+
+
+def test_arrows_threads_get_only_arrows_memory(monkeypatch):
+    """Freeing Python's on one of them aborted about one process in a few hundred, as it exited."""
+    inputs, read_csv = [], pyarrow.csv.read_csv
+    monkeypatch.setattr(pyarrow.csv, "read_csv", lambda text, *rest: inputs.append(text) or read_csv(text, *rest))
+    read(KUNDUR / "pmu.csv")
+    size, allocated = sum(map(len, inputs)), pa.total_allocated_bytes()
+    inputs.clear()
+    deadline = time.monotonic() + 10
+    while allocated - pa.total_allocated_bytes() < size and time.monotonic() < deadline:
+        time.sleep(0.01)
+    assert allocated - pa.total_allocated_bytes() >= size > 50_000
 
 
 def test_a_gzip_bomb_is_refused(tmp_path):

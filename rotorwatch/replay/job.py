@@ -149,6 +149,7 @@ def replay_log(
     outcome, _ = _play(job, [lambda rows: tables.append(arrow_table(rows))])
     for text in outcome.warnings:
         warnings.warn(f"{path}: {text}", stacklevel=2)
-    estimates: pd.DataFrame = pa.concat_tables(tables).to_pandas().astype({"status": str})
+    # The columns are Python's memory, which Arrow's threads must not hold when Python exits.
+    estimates: pd.DataFrame = pa.concat_tables(tables).to_pandas(use_threads=False).astype({"status": str})
     estimates.attrs.update(msgspec.to_builtins(outcome))
     return estimates

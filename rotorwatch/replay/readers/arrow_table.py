@@ -46,7 +46,8 @@ def parquet_table(source: Source, file: IO[bytes]) -> ArrowTable:
             raise source.error(f"a row group is over {MAX_ROW_GROUP_BYTES >> 30} GB; write smaller ones")
 
         def batches(names: list[str]) -> Iterator[Any]:
-            for count, batch in enumerate(parquet.iter_batches(BATCH_ROWS, columns=names), 1):
+            # An Arrow thread that still holds Python's bytes when Python exits aborts the process.
+            for count, batch in enumerate(parquet.iter_batches(BATCH_ROWS, columns=names, use_threads=False), 1):
                 source.fraction_read = min(1, count * BATCH_ROWS / max(1, parquet.metadata.num_rows))
                 yield batch
 

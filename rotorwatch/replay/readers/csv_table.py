@@ -41,6 +41,13 @@ def decoded(source: Source, file: io.BufferedReader) -> IO[str]:
         raise source.error(f"the encoding {encoding!r:.40} is unknown; {ask('encoding', 'cp1252')}") from None
 
 
+def _copied(data: bytes) -> Any:
+    """Arrow's threads let go of their input late. If it is Python's, and Python is exiting, that aborts the process."""
+    buffer = pa.allocate_buffer(len(data))
+    pa.FixedSizeBufferWriter(buffer).write(data)
+    return buffer
+
+
 def _as_array(column: Any) -> Any:
     # to_numpy imports pandas, which takes as long as reading a million rows.
     return column.to_numpy() if column.null_count else np.concatenate([np.from_dlpack(part) for part in column.chunks])
@@ -112,7 +119,7 @@ class CsvTable:
         types = {str(i): pa.float64() for i in numbers} | {str(i): pa.string() for i in texts}
         try:
             table = pyarrow.csv.read_csv(
-                pa.py_buffer(data),
+                _copied(data),
                 pyarrow.csv.ReadOptions(column_names=[str(i) for i in range(self.width)]),
                 pyarrow.csv.ParseOptions(delimiter=self._separator),
                 pyarrow.csv.ConvertOptions(
