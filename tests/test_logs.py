@@ -170,7 +170,7 @@ def test_a_long_log_that_is_newest_first_is_refused(tmp_path, monkeypatch):
 
 
 def test_arrows_threads_get_only_arrows_memory(monkeypatch):
-    """Freeing Python's on one of them aborted about one process in a few hundred, as it exited."""
+    """Freeing Python's on one of them aborts the process, if Python is exiting."""
     inputs, read_csv = [], pyarrow.csv.read_csv
     monkeypatch.setattr(pyarrow.csv, "read_csv", lambda text, *rest: inputs.append(text) or read_csv(text, *rest))
     read(KUNDUR / "pmu.csv")

@@ -9,6 +9,7 @@ from rotorwatch.devices.quantities import Array
 from rotorwatch.devices.unit import Unit, infinite_bus, pmu_bases
 
 MIN_FRAMES = 10
+FRAMES_TO_JUDGE = 20_000  # how much of a log is looked at for its rate and its plausibility
 
 _VOLTAGE_MISTAKES = {
     math.sqrt(3): "√3 too high: give line-to-neutral, not line-to-line",

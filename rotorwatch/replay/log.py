@@ -65,7 +65,7 @@ def through_link(chunks: Iterable[Packets], link: LossyLink) -> Iterator[Packets
 def in_arrival_order(chunks: Iterable[Packets]) -> Iterator[Packets]:
     """Sort, in bounded memory. A few rows more than SORT_WINDOW out of place stay so; more of them are an error."""
     waiting: deque[Packets] = deque()
-    released, newest, count, stray = -np.inf, -np.inf, 0, 0
+    released, count, stray = -np.inf, 0, 0
     for chunk in chunks:
         if not len(delivery := chunk.delivery):
             continue
@@ -75,13 +75,13 @@ def in_arrival_order(chunks: Iterable[Packets]) -> Iterator[Packets]:
                 f"the log's rows are newest first or out of order by more than {SORT_WINDOW} rows, "
                 "which is too far to sort while reading; sort it by time, oldest first"
             )
+        newest = _last_key(waiting[-1]) if waiting else -np.inf
         waiting.append(chunk)
         count += len(delivery)
         if not (delivery[0] >= newest and (delivery[1:] >= delivery[:-1]).all()):
             merged = Packets(*map(np.concatenate, zip(*waiting, strict=True)))
             order = np.argsort(_sort_key(merged), kind="stable")
             waiting = deque([Packets(merged.frames[order], merged.arrival[order])])
-        newest = _last_key(waiting[-1])
         while count > SORT_WINDOW:
             oldest = waiting.popleft()
             size = min(len(oldest.arrival), count - SORT_WINDOW)

@@ -7,13 +7,13 @@ import numpy as np
 
 from rotorwatch.devices.frames import ESTIMATE_ROW, STATUSES, TIME, Rows, joined
 from rotorwatch.devices.link import LossyLink
-from rotorwatch.devices.plausibility import contradictions
+from rotorwatch.devices.plausibility import FRAMES_TO_JUDGE, contradictions
 from rotorwatch.replay.log import Packets, in_arrival_order, through_link
 from rotorwatch.runtime.engine import Engine, FilterDesign, Tally
+from rotorwatch.runtime.kernels.buffer import SILENCE_S
 from rotorwatch.runtime.kernels.screening import RESTART
 from rotorwatch.runtime.recorder import Recording
 
-FRAMES_TO_JUDGE = 20_000
 FRAMES_PER_FEED = 16_000  # their rows fit one call of the kernel
 # Gaps are filled with rows, so few frames at a time go in where the stamps are far apart.
 ROWS_PER_FEED = 200_000
@@ -114,12 +114,10 @@ class Playback:
         return 0.5 / self.unit.pmu.rate
 
     def _portions(self, packets: Packets) -> Iterator[slice]:
-        gaps, least = np.diff(packets.delivery) * self.unit.pmu.rate, ROWS_PER_FEED / FRAMES_PER_FEED
-        cuts: Iterable[int] = range(FRAMES_PER_FEED, len(packets.arrival), FRAMES_PER_FEED)
-        if (gaps > least).any():
-            work = np.cumsum(np.nan_to_num(np.append(0, gaps), posinf=0).clip(least, 600 * self.unit.pmu.rate))
-            cuts = np.flatnonzero(np.diff(work // ROWS_PER_FEED)) + 1
-        edges = [0, *cuts, len(packets.arrival)]
+        gaps = np.diff(packets.delivery, prepend=np.nan) * (self.unit.pmu.rate / ROWS_PER_FEED)
+        shares = np.fmin(np.fmax(gaps, 1 / FRAMES_PER_FEED), SILENCE_S * self.unit.pmu.rate / ROWS_PER_FEED)
+        feeds = np.cumsum(shares).astype(int)
+        edges = [0, *(np.flatnonzero(feeds[1:] != feeds[:-1]) + 1), len(feeds)]
         return map(slice, edges, edges[1:])
 
     def _carried(self) -> Iterator[Packets]:

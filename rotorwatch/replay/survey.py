@@ -6,12 +6,11 @@ from datetime import UTC, datetime
 import numpy as np
 
 from rotorwatch.devices.frames import I_ANG, I_MAG, POWER, TIME, V_ANG, V_MAG
-from rotorwatch.devices.plausibility import reporting_rate
+from rotorwatch.devices.plausibility import FRAMES_TO_JUDGE, reporting_rate
 from rotorwatch.devices.unit import MAX_WAIT_S
 from rotorwatch.replay.log import Log, Packets, in_arrival_order
 
 OUTAGE_S = 1.0
-SAMPLE_ROWS = 20_000
 _MILLISECONDS = round(MAX_WAIT_S * 1000)
 
 
@@ -34,7 +33,7 @@ class Survey:
         times = np.zeros(0)
         for packets in in_arrival_order(map(self._by_stamp, log)):
             times = np.append(times, packets.frames[:, TIME])
-            if len(times) >= SAMPLE_ROWS:  # the first lot sets the rate, so it must not be small
+            if len(times) >= FRAMES_TO_JUDGE:  # the first lot sets the rate, so it must not be small
                 self._add(times)
                 times = times[:0]
         self._add(times)
@@ -43,7 +42,7 @@ class Survey:
         frames = packets.frames[np.isfinite(packets.frames[:, TIME])]
         self._rows += len(packets.frames)
         self.untimed += len(packets.frames) - len(frames)
-        self.sample = self.sample if len(self.sample) else frames[:SAMPLE_ROWS]
+        self.sample = self.sample if len(self.sample) else frames[:FRAMES_TO_JUDGE]
         if self._measured:
             absent = np.isnan(frames[:, [V_MAG, V_ANG, I_MAG, I_ANG]]).any(axis=1) & np.isnan(frames[:, POWER])
             self.empty += int(absent.sum())

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rotorwatch.devices.plausibility import reporting_rate
+from rotorwatch.devices.plausibility import FRAMES_TO_JUDGE, reporting_rate
 from rotorwatch.devices.quantities import Array
 from rotorwatch.replay.readers.dates import Dates
 from rotorwatch.replay.readers.layout import Layout
@@ -71,7 +71,7 @@ class Clock:
         return values if scale == 1 else values / scale
 
     def _infer_unit(self, values: Array) -> str:
-        rate, unit = reporting_rate(values[:20_000]), self._source.unit
+        rate, unit = reporting_rate(values[:FRAMES_TO_JUDGE]), self._source.unit
         if math.isnan(rate) or 0.9 < rate < 300:
             return "s"
         typical = float(np.nanmedian(values))

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rotorwatch.devices.frames import FREQ, TIME, frame_table
+from rotorwatch.devices.plausibility import FRAMES_TO_JUDGE
 from rotorwatch.devices.quantities import Array
 from rotorwatch.devices.wire.c37118_quality import objection
 from rotorwatch.devices.wire.channels import Channels
@@ -46,7 +47,7 @@ def read_table(source: Source, table: Table) -> Iterator[Packets]:
         if "status" in layout:
             frames[_flagged(source, layout, chunk), TIME + 1 :] = np.nan
         if not plain or texts:
-            _require_distinct_times(source, frames[:20_000])
+            _require_distinct_times(source, frames[:FRAMES_TO_JUDGE])
         yield Packets(frames, arrival)
 
 
