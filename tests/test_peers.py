@@ -5,20 +5,21 @@ import pytest
 
 from benchmarks.comparison import recording, rmse
 from benchmarks.peers import Model, filterpy_ekf, filterpy_ukf, numpy_ekf
-from benchmarks.recordings import SIMULATED
+from benchmarks.recordings import NAMES, SIMULATED
 from rotorwatch import load_unit
 
 FOLDER = SIMULATED / "kundur-g3"
 
 
 @pytest.mark.parametrize("case", ["clean", "lossy"])
-def test_the_ekf_matches_the_reference(case: str) -> None:
-    model, (clean, lossy, truth) = Model(load_unit(FOLDER / "unit.toml")), recording(FOLDER.name)
+@pytest.mark.parametrize("name", NAMES)
+def test_the_ekf_matches_the_reference(name: str, case: str) -> None:
+    model, (clean, lossy, truth) = Model(load_unit(SIMULATED / name / "unit.toml")), recording(name)
     model.ramps = [model.gamma1] * len(model.ramps)  # the reference has no ramp across gaps
     states = filterpy_ekf(model, clean if case == "clean" else lossy)
-    reference = json.loads((FOLDER / "reference.json").read_text())[case]["ekf"]
+    reference = json.loads((SIMULATED / name / "reference.json").read_text())[case]["ekf"]
     expected = [reference["delta_deg"], 1e6 * reference["speed_pu"]]
-    assert rmse(np.degrees(states[:, 0]), 1 + states[:, 1], truth) == pytest.approx(expected, rel=0.1)
+    assert rmse(np.degrees(states[:, 0]), 1 + states[:, 1], truth) == pytest.approx(expected, rel=0.01)
 
 
 def test_the_peers_agree_through_lost_frames() -> None:
