@@ -14,8 +14,8 @@ from benchmarks.tables import table
 from benchmarks.thesis_cases import run_case
 from rotorwatch import Design, Unit, design_filter, load_unit
 from rotorwatch.devices.frames import I_ANG, I_MAG, PHASOR_KEYS, TIME, V_ANG, V_MAG, frame_table
+from rotorwatch.devices.machines.simulator import ANGLE_NOISE_DEG, MAGNITUDE_NOISE
 from rotorwatch.devices.quantities import Array, wrap_degrees
-from rotorwatch.devices.simulator import ANGLE_NOISE_DEG, MAGNITUDE_NOISE
 from rotorwatch.replay.scoring import SETTLING_S, Truth, load_truth
 from rotorwatch.rig.faults import Burst, Faults, FaultyLink
 

@@ -11,12 +11,12 @@ from benchmarks.recordings import SIMULATED
 from benchmarks.tables import table
 from rotorwatch import design_filter, load_unit
 from rotorwatch.devices.frames import I_ANG, I_MAG, TIME, V_ANG, V_MAG, as_estimates
-from rotorwatch.devices.json_packets import encode_estimate, encode_frame
 from rotorwatch.devices.link import LossyLink
+from rotorwatch.devices.machines.simulator import Scenario, simulate
 from rotorwatch.devices.quantities import wrap_degrees
-from rotorwatch.devices.simulator import Scenario, simulate
-from rotorwatch.runtime.site import ServiceSettings, Site
-from rotorwatch.runtime.station import Station
+from rotorwatch.devices.wire.json_packets import encode_estimate, encode_frame
+from rotorwatch.runtime.service.site import ServiceSettings, Site
+from rotorwatch.runtime.service.site_estimator import SiteEstimator
 
 START, RATE, TURN_DEG_PER_S = 1.8e9, 60, -36.0
 
@@ -24,7 +24,7 @@ START, RATE, TURN_DEG_PER_S = 1.8e9, 60, -36.0
 def main(hours: int = 24) -> None:
     design, random = design_filter(load_unit(SIMULATED / "kundur-g3/unit.toml")), np.random.default_rng(0)
     steady, truth = simulate(design.unit, Scenario(duration=0.1, noise=False))
-    station, link = Station(Site.of_designs([design], ServiceSettings())), LossyLink(0.2, (0.01, 0.1), seed=1)
+    estimator, link = SiteEstimator(Site.of_designs([design], ServiceSettings())), LossyLink(0.2, (0.01, 0.1), seed=1)
     sent, pending, hourly = Counter(), [], []
     for hour in range(hours):
         errors = []
@@ -41,10 +41,10 @@ def main(hours: int = 24) -> None:
             pending = sorted([*pending, *packets, (first + 1e-6, payload), (last, payload), (last, payload[:20])])
             sent.update(accepted=len(packets), duplicate=1, late=1, malformed=1)
             due = len(pending) if minute == 60 * hours - 1 else len(pending) - 20
-            rows = np.concatenate([station.receive(0, payload, now) for now, payload in pending[:due]])
+            rows = np.concatenate([estimator.receive(0, payload, now) for now, payload in pending[:due]])
             pending = pending[due:]
             list(map(encode_estimate, as_estimates(rows)))
-            health = station.review(0)
+            health = estimator.review(0)
             rows = rows[rows["time"] > START + 2]
             errors.append(
                 wrap_degrees(rows["delta_deg"] - truth["delta_deg"][0] - TURN_DEG_PER_S * (rows["time"] - START))

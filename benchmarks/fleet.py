@@ -12,9 +12,9 @@ from benchmarks.recordings import SIMULATED, read_frames
 from benchmarks.tables import table
 from rotorwatch import Frame, design_filter, load_unit, save_design
 from rotorwatch.devices.frames import I_ANG, TIME, V_ANG
-from rotorwatch.devices.json_packets import encode_frame
 from rotorwatch.devices.link import LossyLink
 from rotorwatch.devices.quantities import Array
+from rotorwatch.devices.wire.json_packets import encode_frame
 from tests.servers import Mosquitto
 
 RATE, SECONDS, SINGLE_UNITS, IN_FLIGHT = 60, 19, 20, 200

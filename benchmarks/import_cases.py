@@ -6,10 +6,10 @@ from pathlib import Path
 
 from benchmarks.tables import table
 from rotorwatch import design_filter
-from rotorwatch.devices.psse.dyr import is_machine, model_of, read_dyr
-from rotorwatch.devices.psse.raw import read_raw
-from rotorwatch.devices.psse.units import Options, import_unit
-from rotorwatch.devices.unit import Pmu, Unit
+from rotorwatch.devices.importers.dyr import is_machine, model_of, read_dyr
+from rotorwatch.devices.importers.raw import read_raw
+from rotorwatch.devices.importers.units import Options, import_unit
+from rotorwatch.devices.machines.unit import Pmu, Unit
 from rotorwatch.errors import RotorwatchError
 
 CASES = {

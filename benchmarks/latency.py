@@ -14,8 +14,8 @@ from benchmarks.harness import Probe, broker_and_folder, running
 from benchmarks.recordings import SIMULATED, read_frames
 from benchmarks.tables import table
 from rotorwatch import design_filter, load_unit, save_design
-from rotorwatch.devices.json_packets import encode_frame
-from rotorwatch.runtime.embedded import free_port
+from rotorwatch.devices.wire.json_packets import encode_frame
+from rotorwatch.runtime.transport.embedded_broker import free_port
 
 RATE, SECONDS, NAME = 120, 10, "ieee14-g1"
 SITE = """

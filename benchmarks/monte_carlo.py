@@ -14,11 +14,11 @@ from rotorwatch.design.lipschitz import LipschitzPlant
 from rotorwatch.design.theorem6 import generator_plant
 from rotorwatch.devices.frames import frame_table
 from rotorwatch.devices.link import LossyLink
-from rotorwatch.devices.machines import EFD, TM, discretise
+from rotorwatch.devices.machines.models import EFD, TM, discretise
+from rotorwatch.devices.machines.unit import infinite_bus, pmu_bases
+from rotorwatch.devices.machines.windings import Windings
 from rotorwatch.devices.quantities import Array, wrap_degrees
-from rotorwatch.devices.unit import infinite_bus, pmu_bases
-from rotorwatch.devices.windings import Windings
-from rotorwatch.runtime.engine import FilterDesign
+from rotorwatch.runtime.engine.core import FilterDesign
 
 Nonlinearity = Callable[[Array], Array]
 

@@ -13,9 +13,9 @@ from benchmarks.recordings import ROOT, replay, rmse
 from benchmarks.tables import table
 from rotorwatch import design_filter, load_unit
 from rotorwatch.devices.frames import PHASOR_KEYS, QUANTITIES, frame_table
-from rotorwatch.devices.psse.dyr import read_dyr
-from rotorwatch.devices.psse.raw import read_raw
-from rotorwatch.devices.psse.units import Options, import_unit
+from rotorwatch.devices.importers.dyr import read_dyr
+from rotorwatch.devices.importers.raw import read_raw
+from rotorwatch.devices.importers.units import Options, import_unit
 
 OTHER = ROOT / "tests/data/other"
 RATE, END = 50, 6.0

@@ -10,11 +10,11 @@ from filterpy.kalman import ExtendedKalmanFilter, MerweScaledSigmaPoints, Unscen
 
 from rotorwatch import Unit
 from rotorwatch.devices.frames import I_ANG, I_MAG, POWER, V_ANG, V_MAG
-from rotorwatch.devices.machines import EFD, TM, discretise
+from rotorwatch.devices.machines.models import EFD, TM, discretise
+from rotorwatch.devices.machines.unit import infinite_bus, pmu_bases
+from rotorwatch.devices.machines.windings import Windings
 from rotorwatch.devices.quantities import Array
-from rotorwatch.devices.unit import infinite_bus, pmu_bases
-from rotorwatch.devices.windings import Windings
-from rotorwatch.runtime.kernels.aligned import BRIDGED
+from rotorwatch.runtime.engine.kernels.aligned import BRIDGED
 
 Phasors = tuple[complex, complex]
 # The drive's derivative by the rotor angle is TURNING @ drive.

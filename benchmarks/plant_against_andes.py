@@ -12,8 +12,8 @@ from msgspec.structs import asdict
 from benchmarks.recordings import ROOT, SIMULATED
 from benchmarks.tables import table
 from rotorwatch import load_unit
-from rotorwatch.rig.bench import Bench, Event
-from rotorwatch.rig.plant import Plant
+from rotorwatch.devices.machines.bench import Bench, Event
+from rotorwatch.devices.machines.plant import Plant
 
 SAVED = ROOT / "tests/data/other/single-machine.csv"
 UNIT = load_unit(SIMULATED / "kundur-g3/unit.toml")

@@ -11,7 +11,7 @@ from rotorwatch.devices.quantities import Array, wrap_degrees
 from rotorwatch.replay.log import Log, Packets
 from rotorwatch.replay.playback import Playback
 from rotorwatch.replay.scoring import Score, Truth, load_truth
-from rotorwatch.runtime.engine import FilterDesign
+from rotorwatch.runtime.engine.core import FilterDesign
 
 ROOT = Path(__file__).parent.parent
 SIMULATED = ROOT / "tests/data/simulated"

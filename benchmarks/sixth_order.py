@@ -9,9 +9,9 @@ from scipy.integrate import solve_ivp
 from benchmarks.recordings import ROOT, SIMULATED
 from rotorwatch import Unit, load_unit
 from rotorwatch.devices.frames import PHASOR_KEYS
+from rotorwatch.devices.machines.simulator import ANGLE_NOISE_DEG, MAGNITUDE_NOISE
+from rotorwatch.devices.machines.unit import pmu_bases
 from rotorwatch.devices.quantities import Array
-from rotorwatch.devices.simulator import ANGLE_NOISE_DEG, MAGNITUDE_NOISE
-from rotorwatch.devices.unit import pmu_bases
 
 RECORDING = ROOT / "tests/data/other/sixth-order.csv"
 RATE, END, FAULT = 50, 20, (2.51, 2.59)

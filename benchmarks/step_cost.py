@@ -9,10 +9,10 @@ from benchmarks.recordings import SIMULATED, read_frames
 from benchmarks.tables import best_time, table
 from rotorwatch import design_filter, load_unit
 from rotorwatch.devices.frames import I_ANG, MEASURED, TIME, V_ANG
-from rotorwatch.runtime.engine import Engine
-from rotorwatch.runtime.jit import entry
-from rotorwatch.runtime.kernels import buffer, filtering
-from rotorwatch.runtime.kernels.prefetch import AHEAD, prefetch_model
+from rotorwatch.runtime.engine.core import Engine
+from rotorwatch.runtime.engine.jit import entry
+from rotorwatch.runtime.engine.kernels import buffer, filtering
+from rotorwatch.runtime.engine.kernels.prefetch import AHEAD, prefetch_model
 
 RECORDING, UNITS, ROUNDS = SIMULATED / "kundur-g3", 1000, 20
 

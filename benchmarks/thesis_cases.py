@@ -5,7 +5,7 @@ import numpy as np
 from rotorwatch import Unit
 from rotorwatch.design.lipschitz import LipschitzPlant, Uncertainty
 from rotorwatch.devices.link import LossyLink
-from rotorwatch.devices.simulator import Scenario, Simulation, simulate
+from rotorwatch.devices.machines.simulator import Scenario, Simulation, simulate
 
 EYE = np.eye(2)
 # Neither example states f, so both take the Lipschitz constants that are printed with Example 5.

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rotorwatch.design.file import Design, load_design, save_design
-    from rotorwatch.design.papers.plant_file import PlantDesign, design_plant, load_plant, load_plant_design, make_plant
     from rotorwatch.design.synthesis import design_filter
     from rotorwatch.devices.frames import Estimate, Frame
-    from rotorwatch.devices.unit import Unit, load_unit
+    from rotorwatch.devices.machines.unit import Unit, load_unit
     from rotorwatch.errors import InputError, NoDesignError, RotorwatchError, SolverError
+    from rotorwatch.papers.plant_file import PlantDesign, design_plant, load_plant, load_plant_design, make_plant
     from rotorwatch.replay.job import replay_log
-    from rotorwatch.runtime.estimator import Estimator
+    from rotorwatch.runtime.engine.estimator import Estimator
 
 __all__ = [
     "Design",
@@ -42,12 +42,12 @@ __all__ = [
 _HOMES = {
     "errors": ("InputError", "NoDesignError", "RotorwatchError", "SolverError"),
     "devices.frames": ("Estimate", "Frame"),
-    "devices.unit": ("Unit", "load_unit"),
+    "devices.machines.unit": ("Unit", "load_unit"),
     "design.file": ("Design", "load_design", "save_design"),
-    "design.papers.plant_file": ("PlantDesign", "design_plant", "load_plant", "load_plant_design", "make_plant"),
+    "papers.plant_file": ("PlantDesign", "design_plant", "load_plant", "load_plant_design", "make_plant"),
     "design.synthesis": ("design_filter",),
     "replay.job": ("replay_log",),
-    "runtime.estimator": ("Estimator",),
+    "runtime.engine.estimator": ("Estimator",),
 }
 
 

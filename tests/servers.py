@@ -13,7 +13,7 @@ from collections import defaultdict
 import paho.mqtt.client as mqtt
 import pytest
 
-from rotorwatch.runtime.embedded import free_port
+from rotorwatch.runtime.transport.embedded_broker import free_port
 
 
 def wait_until(condition, seconds=60):

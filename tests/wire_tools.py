@@ -10,11 +10,11 @@ from contextlib import suppress
 from datetime import UTC, datetime
 
 from rotorwatch.devices.frames import Frame
-from rotorwatch.devices.json_packets import encode_frame
-from rotorwatch.devices.plausibility import reporting_rate
 from rotorwatch.devices.wire import c37118, raw, villas
 from rotorwatch.devices.wire.c37118 import Block, Command, Configuration, Data, Kind, Phasor, Station
 from rotorwatch.devices.wire.c37118_stream import Splitter
+from rotorwatch.devices.wire.json_packets import encode_frame
+from rotorwatch.runtime.findings.plausibility import reporting_rate
 from tests.servers import wait_until
 
 IDCODE = 7

@@ -3,7 +3,7 @@
 from msgspec.structs import replace
 
 from benchmarks.recordings import ROOT
-from rotorwatch.design.papers.plant_file import design_plant, load_plant
+from rotorwatch.papers.plant_file import design_plant, load_plant
 
 
 def _figures(example: int, **changes: object) -> dict[str, float]:

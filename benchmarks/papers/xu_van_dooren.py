@@ -4,7 +4,7 @@ import numpy as np
 
 from benchmarks.recordings import ROOT
 from rotorwatch import design_plant, load_plant
-from rotorwatch.design.papers.xu_van_dooren_lmi import inequality
+from rotorwatch.papers.xu_van_dooren_lmi import inequality
 
 EXAMPLE = ROOT / "examples/papers/xu-van-dooren.toml"
 PUBLISHED = {

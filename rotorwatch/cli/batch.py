@@ -26,7 +26,7 @@ def batch(
 ) -> None:
     """Replay many logs, skipping those that are done."""
     from rotorwatch.design.file import load_design
-    from rotorwatch.devices.unit import MAX_WAIT_S
+    from rotorwatch.devices.machines.unit import MAX_WAIT_S
     from rotorwatch.replay.archive import write_summary
     from rotorwatch.replay.archive_tasks import SUMMARY_FILE, Entry, Options, plan, read_manifest
     from rotorwatch.replay.archive_workers import run_locally, run_on_cluster

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 if TYPE_CHECKING:
-    from rotorwatch.runtime.broker import Broker
+    from rotorwatch.runtime.transport.broker import BrokerAccess
 
 Username = Annotated[str | None, typer.Option(metavar="NAME", help="The broker's user. Default: ROTORWATCH_USERNAME.")]
 PasswordFile = Annotated[
@@ -26,9 +26,9 @@ def make_broker(
     ca_file: Path | None = None,
     cert_file: Path | None = None,
     key_file: Path | None = None,
-) -> "Broker":
-    from rotorwatch.runtime.broker import Broker, BrokerSettings
+) -> "BrokerAccess":
+    from rotorwatch.runtime.transport.broker import BrokerAccess, BrokerSettings
 
     paths = {"password_file": password_file, "ca_file": ca_file, "cert_file": cert_file, "key_file": key_file}
     given = {key: str(path) for key, path in paths.items() if path}
-    return Broker.from_settings(BrokerSettings(url=url, username=username, **given))
+    return BrokerAccess.from_settings(BrokerSettings(url=url, username=username, **given))

@@ -9,7 +9,7 @@ from rotorwatch.cli.common import run_async, tally
 from rotorwatch.errors import InputError, RotorwatchError
 
 if TYPE_CHECKING:
-    from rotorwatch.runtime.station import Station
+    from rotorwatch.runtime.service.site_estimator import SiteEstimator
 
 
 def check(
@@ -18,49 +18,49 @@ def check(
 ) -> None:
     """Validate a site file, listen to its inputs and say what is there. Nothing is published."""
     from rotorwatch.design.file import load_design
-    from rotorwatch.runtime.broker import Broker
-    from rotorwatch.runtime.health import Health
-    from rotorwatch.runtime.logs import configure_logging
-    from rotorwatch.runtime.service import device_clients
-    from rotorwatch.runtime.site import load_site
-    from rotorwatch.runtime.station import Station
-    from rotorwatch.runtime.survey import survey
+    from rotorwatch.runtime.findings.health import Health
+    from rotorwatch.runtime.service.input_probe import probe_inputs
+    from rotorwatch.runtime.service.logs import configure_logging
+    from rotorwatch.runtime.service.site import load_site
+    from rotorwatch.runtime.service.site_estimator import SiteEstimator
+    from rotorwatch.runtime.service.supervisor import device_clients
+    from rotorwatch.runtime.transport.broker import BrokerAccess
 
     site, settings = load_site(site_file, load_design)
     if site.needs_broker and not settings:
         raise InputError(f"{site_file}: add a [broker] table; only a site with no topics and an [[output]] needs none")
-    broker = Broker.from_settings(settings, site_file.parent) if settings else None
+    broker = BrokerAccess.from_settings(settings, site_file.parent) if settings else None
     device_clients(site, lambda *_: None, lambda _: None)  # checks their addresses
     print(f"{site_file}: valid; {len(site.designs)} unit(s), with their certificates rechecked", flush=True)
     if not seconds > 0:
         return
     configure_logging("text")
-    station = Station(site)
-    run_async(survey(station, broker, seconds))
+    estimator = SiteEstimator(site)
+    run_async(probe_inputs(estimator, broker, seconds))
     troubled = []
     for connection in site.connections:
         where = connection.settings
         print(f"\nconnection {where.name}: {where.format} at {where.url or where.topic}")
         for line in connection.decoder.describe():
             print(f"  {line}")
-        troubled += [station.names[index] for index in connection.units if not _report(station, index)]
+        troubled += [estimator.names[index] for index in connection.units if not _report(estimator, index)]
     if site.fleet:
-        dropped = station.review_fleet(Health(name=site.fleet.name, clock=site.service.clock))
+        dropped = estimator.review_fleet(Health(name=site.fleet.name, clock=site.service.clock))
         print(f"\nfleet {dropped.name}: {dropped.warnings.get('packets', 'no message was dropped')}")
         connected = {index for connection in site.connections for index in connection.units}
-        troubled += [name for i, name in enumerate(station.names) if i not in connected and not _report(station, i)]
+        troubled += [name for i, name in enumerate(estimator.names) if i not in connected and not _report(estimator, i)]
     if troubled:
         raise RotorwatchError(f"{site_file}: see the problems above with {', '.join(troubled):.200}")
 
 
-def _report(station: "Station", index: int) -> bool:
+def _report(estimator: "SiteEstimator", index: int) -> bool:
     import numpy as np
 
-    from rotorwatch.devices.plausibility import reporting_rate
+    from rotorwatch.runtime.findings.plausibility import reporting_rate
 
-    unit, sample = station.site.designs[index].unit, station.monitors[index].sample or []
+    unit, sample = estimator.site.designs[index].unit, estimator.reviewers[index].sample or []
     rate = reporting_rate(np.array([frame.time for frame in sample]))
-    health = station.review(index)
+    health = estimator.review(index)
     print(f"  unit {unit.name}: {health.condition.replace('_', ' ')}; packets: {tally(health.packets)}")
     if any(health.rejections.values()):
         print(f"    rejected: {tally(health.rejections)}")

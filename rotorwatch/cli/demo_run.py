@@ -16,18 +16,18 @@ from rotorwatch.cli.common import note, tally
 from rotorwatch.design.synthesis import design_filter
 from rotorwatch.devices.frames import BANDS, ESTIMATE_ROW, QUANTITIES, STATUSES
 from rotorwatch.devices.link import LossyLink
-from rotorwatch.devices.unit import load_unit
+from rotorwatch.devices.machines.bench import Bench, Event
+from rotorwatch.devices.machines.plant import Plant
+from rotorwatch.devices.machines.unit import load_unit
 from rotorwatch.errors import RotorwatchError
 from rotorwatch.replay.log import Packets, in_arrival_order, through_link
-from rotorwatch.replay.plot import PANELS, Plot
 from rotorwatch.replay.publisher import publish
 from rotorwatch.replay.scoring import SETTLING_S, Score, Truth
-from rotorwatch.rig.bench import Bench, Event
-from rotorwatch.rig.plant import Plant
-from rotorwatch.runtime.broker import output_topic
-from rotorwatch.runtime.embedded import embedded_broker
-from rotorwatch.runtime.service import Service
-from rotorwatch.runtime.site import ServiceSettings, Site
+from rotorwatch.runtime.service.site import ServiceSettings, Site
+from rotorwatch.runtime.service.supervisor import Service
+from rotorwatch.runtime.transport.broker import output_topic
+from rotorwatch.runtime.transport.embedded_broker import embedded_broker
+from rotorwatch.views.plot import PANELS, Plot
 
 BENCH = Bench(duration=10, event=(Event(kind="fault", at=2.5, length=0.1), Event(kind="power-step", at=6, size=-0.1)))
 LOSS, DELAY = 0.2, (0.01, 0.1)

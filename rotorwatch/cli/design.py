@@ -45,7 +45,7 @@ def _naming(path: Path) -> Iterator[None]:
 
 
 def _for_unit(path: Path, output: Path, method: str, solver: str | None) -> Outcome:
-    from rotorwatch.devices.unit import load_unit
+    from rotorwatch.devices.machines.unit import load_unit
 
     unit = load_unit(path)
 
@@ -60,7 +60,7 @@ def _for_unit(path: Path, output: Path, method: str, solver: str | None) -> Outc
 
 
 def _for_plant(path: Path, output: Path, method: str, solver: str | None) -> Outcome:
-    from rotorwatch.design.papers.plant_file import design_plant, load_plant
+    from rotorwatch.papers.plant_file import design_plant, load_plant
 
     plant = load_plant(path)
     with _naming(path):

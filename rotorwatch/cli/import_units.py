@@ -7,10 +7,10 @@ from typing import Annotated
 import typer
 
 from rotorwatch.cli.common import note
-from rotorwatch.devices.psse.dyr import is_controller, is_machine, model_of, read_dyr
-from rotorwatch.devices.psse.raw import Case, read_raw
-from rotorwatch.devices.psse.records import Record
-from rotorwatch.devices.psse.units import InfiniteBusRecord, Options, import_unit, machine_key, printable
+from rotorwatch.devices.importers.dyr import is_controller, is_machine, model_of, read_dyr
+from rotorwatch.devices.importers.raw import Case, read_raw
+from rotorwatch.devices.importers.records import Record
+from rotorwatch.devices.importers.units import InfiniteBusRecord, Options, import_unit, machine_key, printable
 from rotorwatch.errors import InputError, RotorwatchError
 from rotorwatch.files import atomic_write, read_text, safe_file_name
 

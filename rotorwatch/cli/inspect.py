@@ -18,24 +18,24 @@ def inspect(
     log_settings: LogSettings = None,
 ) -> None:
     """Show a log's channels, rate, span and gaps, and the loss and delay to design for."""
-    from rotorwatch.devices.plausibility import contradictions
-    from rotorwatch.devices.unit import load_unit
+    from rotorwatch.devices.machines.unit import load_unit
     from rotorwatch.replay.log import Log
-    from rotorwatch.replay.survey import Survey
+    from rotorwatch.replay.log_statistics import LogStatistics
+    from rotorwatch.runtime.findings.plausibility import contradictions
 
     unit, mapping = load_unit(unit_file) if unit_file else None, make_mapping(pmu, log_settings)
     log, remarks = Log(log_file, unit, mapping), []
     try:
         try:
-            survey = Survey(log)
-            if unit and len(survey.sample):
-                remarks = [f"warning: {text}" for text in contradictions(unit, survey.sample)]
+            statistics = LogStatistics(log)
+            if unit and len(statistics.sample):
+                remarks = [f"warning: {text}" for text in contradictions(unit, statistics.sample)]
         except InputError as error:
             # The timing can be shown while the PMU or a unit is still open.
             remarks, log = [f"Before a replay: {error}"], Log(log_file, unit, mapping, times_only=True)
-            survey = Survey(log, measured=False)
+            statistics = LogStatistics(log, measured=False)
     finally:
         if log.channels:
             print("Channels:", *log.channels, sep="\n  ")
     skipped = [f"Skipped: {count} {name}" for name, count in log.skipped.items()]
-    print(*survey.lines(), *skipped, *(f"note: {note}" for note in log.notes), *remarks, sep="\n")
+    print(*statistics.lines(), *skipped, *(f"note: {note}" for note in log.notes), *remarks, sep="\n")

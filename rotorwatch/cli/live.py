@@ -15,7 +15,7 @@ import typer
 from rotorwatch.cli.broker_options import CaFile, CertFile, KeyFile, PasswordFile, Username, make_broker
 from rotorwatch.cli.common import BrokerUrl, Delay, Loss, Seed, Wait, make_link, note, run_async, tally
 from rotorwatch.cli.log_options import LogSettings, Pmu, make_mapping
-from rotorwatch.devices.unit import is_valid_name
+from rotorwatch.devices.machines.unit import is_valid_name
 from rotorwatch.errors import InputError
 
 
@@ -42,10 +42,10 @@ def run(
     import msgspec
 
     from rotorwatch.design.file import load_design
-    from rotorwatch.runtime.broker import Broker
-    from rotorwatch.runtime.logs import configure_logging
-    from rotorwatch.runtime.service import Service
-    from rotorwatch.runtime.site import ServiceSettings, Site, Worker, load_site
+    from rotorwatch.runtime.service.logs import configure_logging
+    from rotorwatch.runtime.service.site import ServiceSettings, Site, Worker, load_site
+    from rotorwatch.runtime.service.supervisor import Service
+    from rotorwatch.runtime.transport.broker import BrokerAccess
 
     share = re.fullmatch(r"(\d{1,4})/(\d{1,4})", worker)
     if not (share and 1 <= int(share[1]) <= int(share[2])):
@@ -56,7 +56,7 @@ def run(
         if any(credentials) and not broker:
             raise InputError(f"{files[0]}: put the credentials in its [broker] table, or give --broker as well")
         site, settings = load_site(files[0], load_design, Worker(int(share[1]), int(share[2])))
-        address = address or (Broker.from_settings(settings, files[0].parent) if settings else None)
+        address = address or (BrokerAccess.from_settings(settings, files[0].parent) if settings else None)
     elif int(share[2]) > 1:
         raise InputError("--worker shares a site file; without one, give each process its own designs")
     elif address:
@@ -79,7 +79,7 @@ def run(
 
     with ExitStack() as stack:
         if site.service.metrics:
-            from rotorwatch.runtime.metrics import serve_metrics
+            from rotorwatch.runtime.service.metrics import serve_metrics
 
             stack.enter_context(serve_metrics(site.service.metrics, lambda: service.health))
         run_async(serve())

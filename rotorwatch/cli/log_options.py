@@ -6,7 +6,7 @@ from typing import Annotated
 import msgspec
 import typer
 
-from rotorwatch.devices.log_mapping import LogMapping
+from rotorwatch.devices.machines.log_mapping import LogMapping
 from rotorwatch.errors import InputError
 from rotorwatch.files import convert
 

@@ -78,8 +78,8 @@ def make_log(
     import numpy as np
 
     from rotorwatch.devices.frames import Frame
-    from rotorwatch.devices.simulator import Scenario, simulate
-    from rotorwatch.devices.unit import load_unit
+    from rotorwatch.devices.machines.simulator import Scenario, simulate
+    from rotorwatch.devices.machines.unit import load_unit
     from rotorwatch.replay.output import write_columns
 
     require_distinct([unit_file], [output, truth])

@@ -16,7 +16,7 @@ _ADDRESS = "[HOST:]PORT"
 
 
 def _listener(transport: str, option: str, address: str) -> str:
-    from rotorwatch.runtime.addresses import parse_url
+    from rotorwatch.runtime.transport.addresses import parse_url
 
     url = f"{transport}-listen://{address if ':' in address else ':' + address}"
     try:
@@ -42,8 +42,8 @@ def simulate(
     key_file: KeyFile = None,
 ) -> None:
     """Be the PMU of a simulated generator, in real time."""
-    from rotorwatch.rig.bench import load_bench
-    from rotorwatch.rig.plant import Plant
+    from rotorwatch.devices.machines.bench import load_bench
+    from rotorwatch.devices.machines.plant import Plant
     from rotorwatch.rig.virtual_pmu import VirtualPmu
 
     if not (tcp or udp or broker):

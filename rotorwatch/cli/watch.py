@@ -6,7 +6,7 @@ import typer
 
 from rotorwatch.cli.broker_options import CaFile, CertFile, KeyFile, PasswordFile, Username, make_broker
 from rotorwatch.cli.common import BrokerUrl, run_async
-from rotorwatch.devices.unit import is_valid_name
+from rotorwatch.devices.machines.unit import is_valid_name
 from rotorwatch.errors import InputError
 
 
@@ -21,7 +21,7 @@ def watch(
     key_file: KeyFile = None,
 ) -> None:
     """Show the units of every service on a broker, live."""
-    from rotorwatch.cli.watch_view import Board
+    from rotorwatch.views.terminal import Board
 
     if not all(map(is_valid_name, unit or [])):
         raise InputError("--unit must be the unit's name: 1 to 100 printable characters")

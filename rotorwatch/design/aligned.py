@@ -13,10 +13,10 @@ from itertools import product
 import numpy as np
 
 from rotorwatch.design.lipschitz import CertifiedGain, is_positive_definite
-from rotorwatch.devices.linearised import Linearised
-from rotorwatch.devices.machines import DELTA, SPEED
+from rotorwatch.devices.machines.linearised import Linearised
+from rotorwatch.devices.machines.models import DELTA, SPEED
+from rotorwatch.devices.machines.unit import Link, Unit
 from rotorwatch.devices.quantities import Array
-from rotorwatch.devices.unit import Link, Unit
 
 # The link's states, as suffixes of the names of P and S. Without bursts, one state serves after any frame.
 AFTER_ARRIVAL, AFTER_LOSS = "", "_after_loss"

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
-from rotorwatch.devices.linearised import Linearised, Vertex
-from rotorwatch.devices.machines import DELTA, EQ1, SPEED, TM
+from rotorwatch.devices.machines.linearised import Linearised, Vertex
+from rotorwatch.devices.machines.models import DELTA, EQ1, SPEED, TM
 from rotorwatch.devices.quantities import Array, steady_covariance
 
 LOADS = (0.3, 0.6 + 0.3j, 0.6 - 0.1j, 0.9 + 0.4j, 0.9 + 0.15j, 0.9 - 0.1j)

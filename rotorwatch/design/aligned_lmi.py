@@ -12,8 +12,8 @@ from rotorwatch.design.aligned import ErrorModel, failed_condition, matrix_names
 from rotorwatch.design.aligned_gain import Shortfall, kalman
 from rotorwatch.design.lipschitz import CertifiedGain, is_positive_definite
 from rotorwatch.design.solver import at_least, best_margin, schur, solve, symmetric
+from rotorwatch.devices.machines.unit import Unit
 from rotorwatch.devices.quantities import Array
-from rotorwatch.devices.unit import Unit
 from rotorwatch.errors import NoDesignError, SolverError
 
 MARGIN = 1e-3

@@ -9,8 +9,8 @@ import numpy as np
 from rotorwatch.design import aligned, lipschitz, theorem6
 from rotorwatch.design.document import REMEDY, read_document, require_unedited, write_document
 from rotorwatch.design.lipschitz import CertifiedGain, Matrices
+from rotorwatch.devices.machines.unit import Unit, phasor_machine
 from rotorwatch.devices.quantities import Array, Settings
-from rotorwatch.devices.unit import Unit, phasor_machine
 from rotorwatch.errors import InputError
 from rotorwatch.files import PathLike, convert
 

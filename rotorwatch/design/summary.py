@@ -1,7 +1,7 @@
 """What a design guarantees and what it does not, in words."""
 
 from rotorwatch.design.file import Design
-from rotorwatch.devices.unit import Tolerance, phasor_machine
+from rotorwatch.devices.machines.unit import Tolerance, phasor_machine
 
 
 def describe(design: Design) -> list[tuple[str, str]]:

@@ -6,9 +6,9 @@ from rotorwatch.design.aligned_lmi import design_aligned
 from rotorwatch.design.file import Design
 from rotorwatch.design.solver import solver_order
 from rotorwatch.design.theorem6_gain import design_theorem6
-from rotorwatch.devices.machines import EQ1, discretise
+from rotorwatch.devices.machines.models import EQ1, discretise
+from rotorwatch.devices.machines.unit import Unit, phasor_machine
 from rotorwatch.devices.quantities import spectral_radius
-from rotorwatch.devices.unit import Unit, phasor_machine
 from rotorwatch.errors import InputError, NoDesignError
 
 

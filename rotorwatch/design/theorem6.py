@@ -8,9 +8,9 @@ import msgspec
 import numpy as np
 
 from rotorwatch.design.lipschitz import LipschitzPlant, Uncertainty
-from rotorwatch.devices.infinite_bus import InfiniteBus
+from rotorwatch.devices.machines.infinite_bus import InfiniteBus
+from rotorwatch.devices.machines.unit import Region, Unit, infinite_bus
 from rotorwatch.devices.quantities import Array
-from rotorwatch.devices.unit import Region, Unit, infinite_bus
 
 ARC_SEGMENTS = 32
 

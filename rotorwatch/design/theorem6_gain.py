@@ -14,8 +14,8 @@ from scipy.optimize import minimize
 from rotorwatch.design.lipschitz import CertifiedGain
 from rotorwatch.design.lipschitz_lmi import solve_lipschitz
 from rotorwatch.design.theorem6 import generator_plant
+from rotorwatch.devices.machines.unit import Unit, infinite_bus
 from rotorwatch.devices.quantities import Array, expm, spectral_radius
-from rotorwatch.devices.unit import Unit, infinite_bus
 from rotorwatch.errors import NoDesignError, SolverError
 
 BISECTIONS = 7

@@ -6,11 +6,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from rotorwatch.devices.log_mapping import LogMapping
+from rotorwatch.devices.machines.log_mapping import LogMapping
 from rotorwatch.devices.quantities import Settings
 from rotorwatch.errors import InputError
 from rotorwatch.files import convert, read_toml, safe_file_name
-from rotorwatch.runtime.recorder import SETTINGS_FILE
+from rotorwatch.runtime.service.recorder import SETTINGS_FILE
 
 LOG_SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".xlsx", ".parquet", ".cfg", ".cff", ".pcap", ".pcapng", ".bin", ".raw")
 SUMMARY_FILE = "rotorwatch-summary.csv"

@@ -12,16 +12,16 @@ import pyarrow as pa
 
 from rotorwatch.design.file import Design, load_design
 from rotorwatch.devices.link import LossyLink
-from rotorwatch.devices.log_mapping import LogMapping
+from rotorwatch.devices.machines.log_mapping import LogMapping
 from rotorwatch.errors import RotorwatchError
 from rotorwatch.files import PathLike, convert
 from rotorwatch.replay.log import Log
 from rotorwatch.replay.output import Sink, arrow_table, estimate_file
 from rotorwatch.replay.playback import Playback
-from rotorwatch.replay.plot import Plot
 from rotorwatch.replay.scoring import SETTLING_S, Score, load_truth
 from rotorwatch.replay.smoother import require_smoothable, smoothed
 from rotorwatch.replay.typical_band import TypicalBand, band_scope
+from rotorwatch.views.plot import Plot
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -116,7 +116,7 @@ def replay_to_files(
     title = f"{unit.name}, smoothed" if job.smooth else unit.name
     picture, page = Plot(plot, title, states, band_scope(unit)) if plot else None, None
     if report:
-        from rotorwatch.replay.report.page import Report  # scipy.signal is slow to import
+        from rotorwatch.views.report.page import Report  # scipy.signal is slow to import
 
         page = Report(job.design, states, job.smooth)
     with ExitStack() as stack:

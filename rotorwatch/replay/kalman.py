@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rotorwatch.devices.quantities import Array
-from rotorwatch.runtime.jit import entry
+from rotorwatch.runtime.engine.jit import entry
 
 
 class System(NamedTuple):

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from rotorwatch.devices.link import LossyLink
-from rotorwatch.devices.log_mapping import LogMapping
+from rotorwatch.devices.machines.log_mapping import LogMapping
+from rotorwatch.devices.machines.unit import Unit
 from rotorwatch.devices.quantities import Array
-from rotorwatch.devices.unit import Unit
 from rotorwatch.errors import InputError
 from rotorwatch.files import PathLike
 from rotorwatch.replay.readers.formats import read_packets

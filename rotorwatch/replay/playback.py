@@ -7,12 +7,12 @@ import numpy as np
 
 from rotorwatch.devices.frames import ESTIMATE_ROW, STATUSES, TIME, Rows, joined
 from rotorwatch.devices.link import LossyLink
-from rotorwatch.devices.plausibility import FRAMES_TO_JUDGE, contradictions
 from rotorwatch.replay.log import Packets, in_arrival_order, through_link
-from rotorwatch.runtime.engine import Engine, FilterDesign, Tally
-from rotorwatch.runtime.kernels.buffer import SILENCE_S
-from rotorwatch.runtime.kernels.screening import RESTART
-from rotorwatch.runtime.recorder import Recording
+from rotorwatch.runtime.engine.core import Engine, FilterDesign, Tally
+from rotorwatch.runtime.engine.kernels.buffer import SILENCE_S
+from rotorwatch.runtime.engine.kernels.screening import RESTART
+from rotorwatch.runtime.findings.plausibility import FRAMES_TO_JUDGE, contradictions
+from rotorwatch.runtime.service.recorder import Recording
 
 FRAMES_PER_FEED = 16_000  # their rows fit one call of the kernel
 # Gaps are filled with rows, so few frames at a time go in where the stamps are far apart.

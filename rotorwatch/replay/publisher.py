@@ -10,11 +10,11 @@ import aiomqtt
 import msgspec
 
 from rotorwatch.devices.frames import TIME
-from rotorwatch.devices.json_packets import encode_frame
+from rotorwatch.devices.wire.json_packets import encode_frame
 from rotorwatch.errors import RotorwatchError
 from rotorwatch.replay.log import Packets
-from rotorwatch.runtime.broker import Broker, input_topic, output_topic
-from rotorwatch.runtime.kernels.buffer import SILENCE_S
+from rotorwatch.runtime.engine.kernels.buffer import SILENCE_S
+from rotorwatch.runtime.transport.broker import BrokerAccess, input_topic, output_topic
 
 RETAINED_WAIT_S = 0.3
 
@@ -36,7 +36,7 @@ async def _served_on_wall_clock(client: aiomqtt.Client, name: str) -> bool:
 
 
 async def publish(
-    chunks: Iterable[Packets], name: str, broker: Broker, speed: float, stamps: str, note: Callable[[str], None]
+    chunks: Iterable[Packets], name: str, broker: BrokerAccess, speed: float, stamps: str, note: Callable[[str], None]
 ) -> int:
     """Send each packet at its arrival time; gives the number sent. `stamps` is log, now or auto."""
     sent, topic = 0, input_topic(name)

@@ -7,7 +7,7 @@ import msgspec
 
 from rotorwatch.errors import InputError
 from rotorwatch.files import read_text
-from rotorwatch.runtime.recorder import SETTINGS_FILE, Recording
+from rotorwatch.runtime.service.recorder import SETTINGS_FILE, Recording
 
 _NUMBERED = "[0-9]" * 6 + "*.csv"
 

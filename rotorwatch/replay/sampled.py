@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from rotorwatch.design.papers.plant_file import load_plant_design
 from rotorwatch.errors import InputError, RotorwatchError
 from rotorwatch.files import PathLike
+from rotorwatch.papers.plant_file import load_plant_design
 from rotorwatch.replay.output import write_columns
 from rotorwatch.replay.readers.named_columns import named_columns
 

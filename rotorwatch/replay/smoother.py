@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rotorwatch.devices.frames import ESTIMATE_ROW, MEASURED, Rows, joined
-from rotorwatch.devices.linearised import Linearised
-from rotorwatch.devices.machines import DELTA, ED1, EFD, EQ1, IQ, PSI_KD, PSI_KQ, SPEED, STATES, TM, Saturation
+from rotorwatch.devices.machines.linearised import Linearised
+from rotorwatch.devices.machines.models import DELTA, ED1, EFD, EQ1, IQ, PSI_KD, PSI_KQ, SPEED, STATES, TM, Saturation
+from rotorwatch.devices.machines.unit import Unit
 from rotorwatch.devices.quantities import Array, wrap_degrees
-from rotorwatch.devices.unit import Unit
 from rotorwatch.errors import InputError
 from rotorwatch.replay.kalman import System, smooth
-from rotorwatch.runtime.engine import FilterDesign
-from rotorwatch.runtime.kernels.screening import RESTART
+from rotorwatch.runtime.engine.core import FilterDesign
+from rotorwatch.runtime.engine.kernels.screening import RESTART
 
 Phasors = NDArray[np.complex128]
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rotorwatch.devices.frames import Rows
-from rotorwatch.devices.unit import Tolerance, Unit
+from rotorwatch.devices.machines.unit import Tolerance, Unit
 
 LEAST_DEG, DECADES, BINS_PER_DECADE = 1e-6, 9, 1000
 

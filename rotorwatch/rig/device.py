@@ -16,7 +16,7 @@ import msgspec
 from rotorwatch.errors import RotorwatchError
 from rotorwatch.files import atomic_write
 from rotorwatch.rig.endpoints import Address, open_udp
-from rotorwatch.runtime.broker import Broker
+from rotorwatch.runtime.transport.broker import BrokerAccess
 
 START_S = 120.0  # a first start compiles the kernels
 
@@ -109,7 +109,7 @@ async def at_address(url: str, receive: Receive) -> AsyncIterator[Send]:
 
 
 @asynccontextmanager
-async def behind_broker(broker: Broker, frames: str, estimates: str, receive: Receive) -> AsyncIterator[Send]:
+async def behind_broker(broker: BrokerAccess, frames: str, estimates: str, receive: Receive) -> AsyncIterator[Send]:
     async def listen() -> None:
         with suppress(aiomqtt.MqttError):  # the next publish reports it
             async for message in client.messages:

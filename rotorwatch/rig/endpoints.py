@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager
 from typing import Any, NamedTuple
 
 from rotorwatch.errors import InputError
-from rotorwatch.runtime.addresses import parse_url
+from rotorwatch.runtime.transport.addresses import parse_url
 
 MAX_UNSENT_BYTES = 1 << 20
 

@@ -13,7 +13,7 @@ from rotorwatch.errors import InputError, RotorwatchError
 from rotorwatch.rig.endpoints import MAX_UNSENT_BYTES, Address, open_udp, require_topic
 from rotorwatch.rig.faults import MAX_IN_FLIGHT, Faults
 from rotorwatch.rig.relay import Relay
-from rotorwatch.runtime.broker import Broker
+from rotorwatch.runtime.transport.broker import BrokerAccess
 
 MAX_CLIENTS = 8
 CONNECT_S = 5.0
@@ -39,7 +39,7 @@ class Proxy:
             raise InputError("the source and the destination are one address; give each its own")
         await (self._tcp if source.scheme == "tcp" else self._udp)(source, destination)
 
-    async def topics(self, broker: Broker, source: str, destination: str) -> None:
+    async def topics(self, broker: BrokerAccess, source: str, destination: str) -> None:
         require_topic(source)
         require_topic(destination)
         if source == destination:

@@ -10,9 +10,9 @@ from contextlib import suppress
 import msgspec
 
 from rotorwatch.devices.frames import Frame
-from rotorwatch.devices.json_packets import decode_frame
 from rotorwatch.devices.wire import c37118
 from rotorwatch.devices.wire.c37118 import Kind
+from rotorwatch.devices.wire.json_packets import decode_frame
 from rotorwatch.rig.faults import Faults, FaultyLink
 
 MAX_HELD_BYTES = 32 << 20

@@ -6,16 +6,16 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec.structs import replace
 
+from rotorwatch.devices.machines.bench import Bench
+from rotorwatch.devices.machines.plant import TRUTH_KEYS
+from rotorwatch.devices.machines.unit import MAX_WAIT_S, Unit, load_unit
 from rotorwatch.devices.quantities import Settings
-from rotorwatch.devices.unit import MAX_WAIT_S, Unit, load_unit
 from rotorwatch.errors import InputError
 from rotorwatch.files import convert, read_toml
-from rotorwatch.rig.bench import Bench
 from rotorwatch.rig.endpoints import Address, require_topic
 from rotorwatch.rig.faults import Faults, Probability, Seconds
 from rotorwatch.rig.limits import Limits
-from rotorwatch.rig.plant import TRUTH_KEYS
-from rotorwatch.runtime.broker import BrokerSettings
+from rotorwatch.runtime.transport.broker import BrokerSettings
 
 MAX_FRAMES = 1_000_000
 

@@ -12,16 +12,16 @@ import numpy as np
 
 from rotorwatch.design.file import Design, load_design
 from rotorwatch.devices.frames import Frame
-from rotorwatch.devices.json_packets import encode_frame
-from rotorwatch.devices.unit import Unit, load_unit
+from rotorwatch.devices.machines.plant import Plant
+from rotorwatch.devices.machines.unit import Unit, load_unit
+from rotorwatch.devices.wire.json_packets import encode_frame
 from rotorwatch.errors import InputError, RotorwatchError
 from rotorwatch.rig.answers import Answers
 from rotorwatch.rig.device import DeviceError, Receive, Send, at_address, behind_broker, child, our_estimator
 from rotorwatch.rig.faults import Faults, FaultyLink
 from rotorwatch.rig.limits import Run
-from rotorwatch.rig.plant import Plant
 from rotorwatch.rig.scenario import Scenario
-from rotorwatch.runtime.broker import Broker, input_topic, output_topic
+from rotorwatch.runtime.transport.broker import BrokerAccess, input_topic, output_topic
 
 TAIL_S = 1.0  # how long after the last frame, and the device's wait, an estimate is still taken
 TICK_LEAD_S = 0.002  # a tick closes the deadlines of the next 1.5 ms, so one before a packet has to come sooner
@@ -34,14 +34,14 @@ class Rig:
     def __init__(self, scenario: Scenario, unit: Unit, folder: Path, scratch: Path) -> None:
         self.scenario, self.unit, self._scratch = scenario, unit, scratch
         device, plant = scenario.device, Plant(unit, scenario.simulation)
-        self._broker = device.broker and Broker.from_settings(device.broker, folder)
+        self._broker = device.broker and BrokerAccess.from_settings(device.broker, folder)
         self._design_file = (folder / device.design if device.design else scratch / "design.json").resolve()
         with ExitStack() as stack:
             designer = None
             if not device.outside and not device.design:
                 load_unit(source := folder / (device.unit or scenario.unit))
                 designer = stack.enter_context(child(scratch, "design", source.resolve(), "-o", self._design_file))
-                from rotorwatch.runtime.engine import Engine
+                from rotorwatch.runtime.engine.core import Engine
 
                 Engine([])  # meanwhile, compile into the cache that the estimator will read
             self._frames, truths = zip(*(plant.step() for _ in range(plant.frames)), strict=True)

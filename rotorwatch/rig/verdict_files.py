@@ -91,7 +91,7 @@ def _table(rows: Iterable[Sequence[str]]) -> str:
 
 
 def write_report(path: Path, name: str, rig: Rig, run: Run, checks: list[Check], sweep: "Figure | None") -> None:
-    style = files("rotorwatch.replay.report").joinpath("page.css").read_text("utf-8") + "img { max-width: 100%; }"
+    style = files("rotorwatch.views.report").joinpath("page.css").read_text("utf-8") + "img { max-width: 100%; }"
     digest = base64.b64encode(hashlib.sha256(style.encode()).digest()).decode()
     policy = f"default-src 'none'; img-src data:; style-src 'sha256-{digest}'; base-uri 'none'; form-action 'none'"
     page = f"""<!doctype html>

@@ -13,15 +13,15 @@ from typing import IO, Any
 import msgspec
 
 from rotorwatch.devices.frames import Frame
-from rotorwatch.devices.json_packets import encode_frame
-from rotorwatch.devices.unit import Unit
+from rotorwatch.devices.machines.plant import TRUTH_KEYS, Plant
+from rotorwatch.devices.machines.unit import Unit
 from rotorwatch.devices.wire import c37118
+from rotorwatch.devices.wire.json_packets import encode_frame
 from rotorwatch.errors import InputError, RotorwatchError
-from rotorwatch.rig.plant import TRUTH_KEYS, Plant
-from rotorwatch.runtime.addresses import cause, parse_url
-from rotorwatch.runtime.broker import Broker, input_topic, output_topic
-from rotorwatch.runtime.c37118_server import C37118Server
-from rotorwatch.runtime.session import Session
+from rotorwatch.runtime.transport.addresses import cause, parse_url
+from rotorwatch.runtime.transport.broker import BrokerAccess, input_topic, output_topic
+from rotorwatch.runtime.transport.c37118_server import C37118Server
+from rotorwatch.runtime.transport.mqtt_connection import MqttConnection
 
 BROKER_WAIT_S = 10.0
 HEADER = "rotorwatch virtual PMU: simulated data"
@@ -78,35 +78,35 @@ class VirtualPmu:
 
         self._outlets.append(send)
 
-    async def serve_mqtt(self, stack: AsyncExitStack, broker: Broker) -> None:
+    async def serve_mqtt(self, stack: AsyncExitStack, broker: BrokerAccess) -> None:
         name = self.plant.unit.name
         frames, truths, status = input_topic(name), output_topic(name, "truth"), output_topic(name, "simulator")
-        session = Session(broker, name, status, {output_topic(name, "set-points"): self.take_set_points})
-        running = await stack.enter_async_context(self._running(session))
+        mqtt = MqttConnection(broker, name, status, {output_topic(name, "set-points"): self.take_set_points})
+        running = await stack.enter_async_context(self._running(mqtt))
         deadline = time.monotonic() + BROKER_WAIT_S
-        while not (session.online or self._stopping or running.done()):
+        while not (mqtt.online or self._stopping or running.done()):
             if time.monotonic() > deadline:
                 raise RotorwatchError(f"broker {broker}: no connection; check that it is running")
             await asyncio.sleep(0.01)
-        if session.online:
+        if mqtt.online:
             self._note(f"frames on {frames} at {broker}")
 
         def send(frame: Frame, truth: dict[str, float]) -> None:
-            session.send(frames, encode_frame(list(frame)))
-            session.send(truths, msgspec.json.encode(truth))
+            mqtt.send(frames, encode_frame(list(frame)))
+            mqtt.send(truths, msgspec.json.encode(truth))
 
         self._outlets.append(send)
 
     @asynccontextmanager
-    async def _running(self, session: Session) -> AsyncIterator[asyncio.Task[None]]:
-        task = asyncio.create_task(session.run())
+    async def _running(self, mqtt: MqttConnection) -> AsyncIterator[asyncio.Task[None]]:
+        task = asyncio.create_task(mqtt.run())
         task.add_done_callback(lambda _: self.stop())
         try:
             yield task
         finally:
-            session.stop()
+            mqtt.stop()
             await task
-            self.counts["messages_unsent"] = session.unsent
+            self.counts["messages_unsent"] = mqtt.unsent
 
     async def listen_for_set_points(self, stack: AsyncExitStack, url: str) -> None:
         _, host, port = parse_url(url, ("udp-listen",), any_port=True)

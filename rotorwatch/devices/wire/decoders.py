@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import msgspec
 
 from rotorwatch.devices.frames import Frame
-from rotorwatch.devices.json_packets import MAX_PACKET_BYTES, decode_frame
 from rotorwatch.devices.wire import raw
 from rotorwatch.devices.wire.c37118_decoder import C37118Decoder
 from rotorwatch.devices.wire.channels import Channels
 from rotorwatch.devices.wire.decoder_base import Decoder, Reading
+from rotorwatch.devices.wire.json_packets import MAX_PACKET_BYTES, decode_frame
 from rotorwatch.devices.wire.limits import OversizedError, check_count, parse_json
 from rotorwatch.devices.wire.sample_decoders import RawLayout, Sogno, VillasBinary, VillasJson
 from rotorwatch.errors import InputError

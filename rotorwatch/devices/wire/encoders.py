@@ -4,7 +4,7 @@ import cmath
 import math
 
 from rotorwatch.devices.frames import MEASURED, STALE, STATUSES, Estimate
-from rotorwatch.devices.unit import Unit
+from rotorwatch.devices.machines.unit import Unit
 from rotorwatch.devices.wire import c37118, raw, villas
 
 OUTPUT_FORMATS = ("json", "villas-json", "villas-binary", "c37118", *raw.LAYOUTS)

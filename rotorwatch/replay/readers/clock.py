@@ -7,12 +7,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rotorwatch.devices.plausibility import FRAMES_TO_JUDGE, reporting_rate
 from rotorwatch.devices.quantities import Array
 from rotorwatch.replay.readers.dates import Dates
 from rotorwatch.replay.readers.layout import Layout
 from rotorwatch.replay.readers.names import Column
 from rotorwatch.replay.readers.source import Source, ask
+from rotorwatch.runtime.findings.plausibility import FRAMES_TO_JUDGE, reporting_rate
 
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "excel": 1 / 86400}
 _EXCEL_1970 = 25569

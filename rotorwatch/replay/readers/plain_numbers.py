@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rotorwatch.devices.quantities import Array
-from rotorwatch.runtime.jit import entry
+from rotorwatch.runtime.engine.jit import entry
 
 _NEWLINE, _RETURN, _QUOTE, _MINUS, _ZERO = b'\n\r"-0'
 _MAX_DIGITS = 18  # more could overflow

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from rotorwatch.devices.frames import TIME
-from rotorwatch.devices.log_mapping import LogMapping
+from rotorwatch.devices.machines.log_mapping import LogMapping
+from rotorwatch.devices.machines.unit import Unit
 from rotorwatch.devices.quantities import Array
-from rotorwatch.devices.unit import Unit
 from rotorwatch.errors import InputError
 from rotorwatch.files import PathLike, open_input
 

@@ -8,7 +8,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rotorwatch.devices.frames import FREQ, TIME, frame_table
-from rotorwatch.devices.plausibility import FRAMES_TO_JUDGE
 from rotorwatch.devices.quantities import Array
 from rotorwatch.devices.wire.c37118_quality import objection
 from rotorwatch.devices.wire.channels import Channels
@@ -17,6 +16,7 @@ from rotorwatch.replay.readers.layout import Layout, choose_pmu, find_layout, is
 from rotorwatch.replay.readers.measurements import Measurements
 from rotorwatch.replay.readers.names import PLAIN, Column, describe, plain_name, words
 from rotorwatch.replay.readers.source import Packets, Source, Table, ask
+from rotorwatch.runtime.findings.plausibility import FRAMES_TO_JUDGE
 
 MAX_PMUS = 1000
 

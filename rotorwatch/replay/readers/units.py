@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from rotorwatch.devices.machines.unit import phasor_machine, pmu_bases
 from rotorwatch.devices.quantities import Array
-from rotorwatch.devices.unit import phasor_machine, pmu_bases
 from rotorwatch.replay.readers.names import Column
 from rotorwatch.replay.readers.source import Source, ask
 

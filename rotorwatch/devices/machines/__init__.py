@@ -1,0 +1,1 @@
+"""Machine models, the unit file and the simulator."""

@@ -1,0 +1,41 @@
+"""How the kernels are compiled."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Record = Any  # one element of a structured array, which a kernel changes in place
+
+_PACKAGE = Path(__file__).parents[2]
+_SOURCES = sorted([*_PACKAGE.glob("runtime/engine/**/*.py"), *_PACKAGE.glob("devices/**/*.py")])
+_DIGEST = hashlib.sha256(b"".join(source.read_bytes() for source in _SOURCES)).hexdigest()[:12]
+
+# Without its runtime (_nrt) numba refuses to compile anything that allocates. Of fastmath it may only fuse
+# multiplications with additions; the rest would remove the NaN checks.
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that only other kernels call."""
+    return cast(
+        Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    )
+
+
+def routine(function: Function) -> Function:
+    """The same for a large one, which is called and not copied: it compiles once, and rounds alike for all callers."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+
+
+def entry(function: Function) -> Function:
+    """Compile a function that Python calls, and keep the result on disk where that is possible."""
+    # numba's cache is blind to edits in other files, but its file names follow this one.
+    function.__qualname__ += f"_{_DIGEST}"
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # no writable cache folder
+        return cast(Function, numba.njit(**_OPTIONS)(function))

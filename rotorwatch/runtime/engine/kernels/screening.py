@@ -1,0 +1,112 @@
+"""Telling bad data from real events, and noticing when the aligned filter has lost track.
+
+A fault makes V and I jump together, so that E″ = V + jx″I, which is a flux, hardly moves. A spike makes E″ jump.
+"""
+
+import math
+
+from rotorwatch.devices.machines.models import EQ1, ID, IQ, SPEED
+from rotorwatch.runtime.engine.jit import Record, kernel
+from rotorwatch.runtime.engine.kernels.phasors import square
+
+# Why a frame that arrived was not used as it stands.
+REASONS = ("none", "spike", "frozen", "standstill", "off_line", "unexcited", "restart")
+NONE, SPIKE, FROZEN, STANDSTILL, OFF_LINE, UNEXCITED, RESTART = range(len(REASONS))
+
+GATE = 4.0  # times the RMS residual
+RESIDUAL_PER_NOISE = 1.7  # the RMS residual of a well-tuned filter, over the noise on each axis
+# How much of a jump that V and I share may show in E″: a wrong x″ leaves some, and fluxes move between frames.
+EVENT_SHARE, EVENT_SHARE_PER_S, MAX_EVENT_SHARE = 0.5, 20.0, 2.5
+LONGEST_JUDGED_S = 0.11  # after a longer gap, anything may have happened
+CALM = 0.005  # the RMS residual with no event under way
+OPENING_RESIDUAL = 0.05  # taken as the RMS residual at a start, when the speed may be unknown
+MEMORY_S = 0.1
+MISFIT = 0.08  # a residual up to this size that comes three times running is believed
+PULL_IN = 0.8  # and one up to this size, unless all was calm
+PATIENCE_S = 0.2  # any other that stays this long means that the filter is wrong, not the data
+ASTRAY_S = 1.0
+MAX_SLIP = 0.25
+LIVELY_FRAMES, LIVELY_STEP = 10, 1e-5
+FILLED_FRAMES = 3  # concentrators fill short gaps with repeats, which the gate alone can judge
+WEAK_FLUX, HEALTHY_FLUX = 0.05, 0.7
+DEAD_FLUX, DEAD_CURRENT = 0.1, 0.01
+
+MODEL_FIELDS = [("least_power", "f8"), ("forgetting", "f8"), ("patience", "i4"), ("astray_limit", "i4")]
+SLOT_FIELDS = [
+    ("last_flux", "c16"),  # of the newest frame that arrived
+    ("power", "f8"),  # the mean square of recent residuals
+    ("lively", "i2"),  # frames in a row that differed clearly from the one before
+    ("repeats", "i2"),
+    ("doubted", "i2"),  # frames in a row that were outside the gate, or dead
+    ("astray", "i2"),  # frames in a row with a state that no running generator has
+    ("unexcited", "i2"),  # healthy frames still needed after the field has collapsed
+    ("reason", "i2"),
+]
+
+
+def configure(model: Record, noise: float, rate: float) -> None:
+    model["least_power"], model["forgetting"] = (RESIDUAL_PER_NOISE * noise) ** 2, min(0.25, 1 / (MEMORY_S * rate))
+    model["patience"], model["astray_limit"] = max(4, round(PATIENCE_S * rate)), max(10, round(ASTRAY_S * rate))
+
+
+@kernel
+def inherit(before: Record, slot: Record) -> None:
+    slot.last_flux, slot.power, slot.repeats = before.last_flux, before.power, before.repeats
+    slot.unexcited = before.unexcited
+    slot.lively, slot.doubted, slot.astray = before.lively, before.doubted, before.astray
+
+
+@kernel
+def inspect(model: Record, slot: Record) -> int:
+    """What is wrong with the frame in itself."""
+    step, slot.last_flux = square(slot.flux - slot.last_flux), slot.flux
+    size = square(slot.flux)
+    if size < DEAD_FLUX**2 and square(slot.voltage) < DEAD_FLUX**2:
+        return STANDSTILL
+    if slot.unexcited:
+        slot.unexcited = slot.unexcited - 1 if size > HEALTHY_FLUX**2 else model.astray_limit
+        return UNEXCITED
+    # Behind a transformer, the voltage with no current is the grid's, and says nothing of the rotor.
+    if square(slot.current) < DEAD_CURRENT**2 and model.behind_transformer:
+        return OFF_LINE
+    # A noise-free simulator also repeats itself, but never straight after a lively stretch.
+    if step == 0 and slot.lively >= LIVELY_FRAMES:
+        slot.repeats = min(slot.repeats + 1, FILLED_FRAMES + 1)
+        return FROZEN if slot.repeats > FILLED_FRAMES else NONE
+    slot.repeats = 0
+    slot.lively = min(slot.lively + 1, LIVELY_FRAMES) if step > LIVELY_STEP**2 else 0
+    return NONE
+
+
+@kernel
+def judge(model: Record, before: Record, slot: Record, turn: complex, residual: complex) -> int:
+    """NONE to use the frame, SPIKE to pass it over, or RESTART."""
+    power, usual = square(residual), GATE**2 * max(slot.power, model.least_power)
+    if power > usual:
+        size, interval = math.sqrt(power), (before.coast + 1) / model.rate
+        voltage_jump = square(slot.voltage * turn - before.voltage_dq)
+        current_jump = square(model.stator * (slot.current * turn - complex(before.u[ID], before.u[IQ])))
+        shared = math.sqrt(min(voltage_jump, current_jump))
+        event = shared * min(EVENT_SHARE + EVENT_SHARE_PER_S * interval, MAX_EVENT_SHARE)
+        if size > math.sqrt(usual) + event:
+            # A restart assumes a steady state. Where an event may be under way, believing the data does less harm.
+            calm = before.coast == slot.doubted and slot.power < CALM**2 and shared < size / MAX_EVENT_SHARE
+            believable = size < MISFIT or (size < PULL_IN and not calm)
+            if not believable or (slot.doubted < 2 and interval <= LONGEST_JUDGED_S):
+                slot.doubted += 1
+                return RESTART if slot.doubted > model.patience else SPIKE
+    slot.doubted = 0
+    slot.power += model.forgetting * (power - slot.power)
+    return NONE
+
+
+@kernel
+def lost_track(model: Record, slot: Record) -> bool:
+    """The model is the same with δ turned by 180° and every flux negated, so a false lock has small residuals."""
+    x = slot.x
+    # The gain reads the angle from E″q. Without it, a machine out of step can be neither followed nor restarted.
+    weak = square(slot.flux) < HEALTHY_FLUX**2
+    if weak and (slot.voltage_dq + model.stator * complex(slot.u[ID], slot.u[IQ])).imag < WEAK_FLUX:
+        slot.unexcited = model.astray_limit
+    slot.astray = slot.astray + 1 if (x[EQ1] < 0 and x[model.excitation] < 0) or slot.power > MISFIT**2 else 0
+    return bool(slot.astray > model.astray_limit or not abs(x[SPEED]) < MAX_SLIP)

@@ -1,0 +1,1 @@
+"""From estimates and counts to warnings, with no I/O and no clock."""

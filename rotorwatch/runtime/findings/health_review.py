@@ -1,0 +1,150 @@
+"""Watches one unit's counters, and says when the link, the clock or the machine has left what was designed for."""
+
+import math
+from collections import Counter, deque
+
+import numpy as np
+
+from rotorwatch.devices.frames import Frame
+from rotorwatch.devices.machines.unit import Unit
+from rotorwatch.runtime.engine.core import Engine
+from rotorwatch.runtime.findings.health import Condition, Health
+from rotorwatch.runtime.findings.plausibility import contradictions
+
+WINDOW_FRAMES = 600
+LEAST_FRAMES = 30
+LEAST_GAPS = 10
+SAMPLE_FRAMES = 60
+REVIEWS_PER_SAMPLE = 60
+QUIET_REVIEWS = 3
+RESTART_REVIEWS = 10
+
+_CONDITIONS = {
+    "standstill": "there is no voltage: the machine is at standstill or not excited",
+    "off_line": "there is no current: the machine is off line",
+    "unexcited": "the field has collapsed, so the rotor cannot be followed; the machine may be out of step",
+    "rejecting": "most frames are being rejected",
+    "stale": "no usable frames are arriving",
+}
+
+
+def _sigmas(standing: dict[str, str], code: str) -> float:
+    """So that a link at its limit neither raises a warning nor makes one flicker."""
+    return 1 if code in standing else 3.5
+
+
+class HealthReviewer:
+    """Call `review` about once a second."""
+
+    def __init__(self, unit: Unit, engine: Engine, index: int, clock: str) -> None:
+        self._unit, self._engine, self._index = unit, engine, index
+        self.health = Health(name=unit.name, clock=clock)
+        self.drops: Counter[str] = Counter()  # payloads that never became a frame
+        self.flags: Counter[str] = Counter()  # frames that their PMU marked as bad
+        self.last_drop = ""
+        self.sample: list[Frame] | None = []  # frames to hold against the unit file, while some are wanted
+        self._contradictions: list[str] = []
+        self._history: deque[Counter[str]] = deque([Counter()], maxlen=120)
+        self._reviews = self._last_active = 0
+        self._last_restart = -RESTART_REVIEWS
+
+    def review(self) -> Health:
+        fates, tally = self._engine.fates(self._index), self._engine.tally(self._index)
+        totals = Counter(fates | tally.statuses | tally.reasons)
+        totals.update(frames=sum(tally.statuses.values()), out=tally.out_of_region, unloaded=tally.unloaded)
+        totals.update(packets=sum(fates.values()), dropped=self.drops.total(), neighbours=tally.neighbours)
+        latest, self._reviews = totals - self._history[-1], self._reviews + 1
+        if latest:
+            self._history.append(totals)
+            self._last_active = self._reviews
+        while len(self._history) > 1 and totals["frames"] - self._history[1]["frames"] >= WINDOW_FRAMES:
+            self._history.popleft()
+        window = totals - self._history[0]
+        rejections = {"unusable": fates["invalid"] - self.flags.total(), **self.flags, **tally.reasons}
+        health = Health(
+            name=self._unit.name,
+            clock=self.health.clock,
+            condition=self._condition(latest),
+            packets=fates | self.drops,
+            frames=tally.statuses,
+            restarts=rejections.pop("restart"),
+            rejections=rejections,
+        )
+        self._measure_link(health, window, latest)
+        self._add_warnings(health, latest)
+        self.health = health
+        return health
+
+    def _condition(self, latest: Counter[str]) -> Condition:
+        refused = latest["invalid"] + latest["spike"] + latest["frozen"]
+        if latest["standstill"] > latest["accepted"] / 2:
+            return "standstill"
+        if latest["unexcited"] > latest["accepted"] / 2:
+            return "unexcited"
+        if latest["unloaded"] > latest["accepted"] / 2:
+            return "off_line"
+        if refused > (latest["accepted"] + latest["invalid"]) / 2:
+            return "rejecting"
+        if latest["accepted"]:
+            return "tracking"
+        silent = latest["stale"] or self._reviews - self._last_active >= QUIET_REVIEWS
+        return "stale" if silent and self.health.condition != "waiting" else self.health.condition
+
+    def _measure_link(self, health: Health, window: Counter[str], latest: Counter[str]) -> None:
+        link, warnings, standing = self._unit.link, health.warnings, self.health.warnings
+        if window["frames"] >= LEAST_FRAMES:
+            # A rejected frame corrects nothing, so to the certificate it is a lost one.
+            used, wanted = window["accepted"] - window["spike"] - window["frozen"], link.arrival_probability
+            health.arrival_probability = measured = min(1.0, max(0.0, used / window["frames"]))
+            if (
+                measured
+                < wanted - _sigmas(standing, "link") * math.sqrt(wanted * (1 - wanted) / window["frames"]) - 0.01
+            ):
+                warnings["link"] = (
+                    f"{measured:.0%} of the frames are usable, and the certificate needs {wanted:.0%}; "
+                    "mend the link, or design for a lower link.arrival_probability"
+                )
+            gaps, lost = window["accepted"] - window["neighbours"], window["frames"] - window["accepted"]
+            ending = link.after_loss_probability  # so the lengths of gaps are geometric
+            if (
+                gaps >= LEAST_GAPS
+                and lost * ending > gaps + _sigmas(standing, "bursts") * math.sqrt(gaps * (1 - ending)) + 6
+            ):
+                warnings["bursts"] = (
+                    f"frames are lost in runs of {lost / gaps:.1f} on average, and the certificate covers "
+                    f"{1 / ending:.2g}; raise link.mean_burst_frames and design again"
+                )
+        ages = self._engine.recent_ages(self._index)
+        if health.clock == "wall" and len(ages) >= LEAST_FRAMES:
+            least, median, most = np.quantile(ages, (0.1, 0.5, 0.99)).tolist()
+            health.delay_s, health.clock_offset_s = most, median
+            if median < -0.01 or (least > link.max_delay_s + 0.002 and (latest["late"] or "clock" in standing)):
+                warnings["clock"] = (
+                    f"the stamps are steadily {abs(median):.3f} s {'behind' if median > 0 else 'ahead of'} this host's "
+                    "clock; synchronise the clocks (NTP or PTP), or use --clock stream for a simulator or an old log"
+                )
+                return
+        if window["late"] > max(5, window["packets"] * (0.005 if "delay" in standing else 0.02)):
+            warnings["delay"] = (
+                f"{window['late'] / max(window['packets'], window['late']):.0%} of the packets come later than "
+                f"link.max_delay_s = {link.max_delay_s:g}; raise it, or --wait"
+            )
+
+    def _add_warnings(self, health: Health, latest: Counter[str]) -> None:
+        warnings, standing = health.warnings, self.health.warnings
+        if health.condition in _CONDITIONS:
+            warnings[health.condition] = _CONDITIONS[health.condition]
+        if latest["out"] > latest["frames"] * (0.1 if "region" in standing else 0.5):
+            warnings["region"] = "the operating point is outside the certified region; widen [region] if it stays there"
+        if latest["restart"]:
+            self._last_restart = self._reviews
+        if self._reviews - self._last_restart < RESTART_REVIEWS:
+            warnings["restart"] = "the filter lost track and restarted; look for a step in the PMU's angle"
+        if latest["dropped"]:
+            warnings["packets"] = f"packets are being dropped: {self.last_drop}"
+        if self.sample and len(self.sample) >= SAMPLE_FRAMES:
+            self._contradictions, self.sample = contradictions(self._unit, np.array(self.sample)), None
+        elif self.sample is None and self._reviews % REVIEWS_PER_SAMPLE == 0:
+            self.sample = []
+        if self._contradictions and health.condition not in ("standstill", "off_line", "unexcited"):
+            warnings["data"] = ". Also, ".join(self._contradictions)

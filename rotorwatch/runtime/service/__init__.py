@@ -1,0 +1,1 @@
+"""The live service: site file, supervision, metrics, recording and outputs."""

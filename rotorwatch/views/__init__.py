@@ -1,0 +1,1 @@
+"""What people look at: the report, plots and the terminal."""

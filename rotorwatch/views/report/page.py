@@ -1,0 +1,140 @@
+"""The report as one HTML file that loads nothing."""
+
+import base64
+import hashlib
+import json
+from collections.abc import Iterable, Sequence
+from datetime import UTC, datetime
+from html import escape
+from importlib.resources import files
+
+from rotorwatch.design.file import Design
+from rotorwatch.design.summary import describe
+from rotorwatch.devices.frames import Rows
+from rotorwatch.files import PathLike, atomic_write
+from rotorwatch.replay.scoring import Truth
+from rotorwatch.replay.typical_band import band_scope
+from rotorwatch.runtime.engine.core import Tally
+from rotorwatch.views.report.fit import BLIND_SPOTS, FitCheck
+from rotorwatch.views.report.oscillation import HIGHEST_HZ, LOWEST_HZ, Mode, find_modes
+from rotorwatch.views.report.series import Series
+from rotorwatch.views.report.stretches import KEPT, LENGTH_S, Stretches
+
+
+def _paragraphs(texts: Iterable[str], style: str = "") -> str:
+    return "".join(f'<p class="{style}">{escape(text)}</p>' for text in texts)
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = [[f"<th>{escape(cell)}</th>" for cell in header], *([f"<td>{escape(c)}</td>" for c in r] for r in rows)]
+    return "<table>" + "".join(f"<tr>{''.join(cells)}</tr>" for cells in lines if cells) + "</table>"
+
+
+def _allowed(source: str) -> str:
+    return f"'sha256-{base64.b64encode(hashlib.sha256(source.encode()).digest()).decode()}'"
+
+
+def _instant(time: float) -> str:
+    if not 1e8 < time < 1e10:
+        return f"{time:.3f} s on the log's clock"
+    return datetime.fromtimestamp(time, UTC).isoformat(" ", "milliseconds").replace("+00:00", " UTC")
+
+
+def _mode_row(mode: Mode) -> tuple[str, ...]:
+    damping = "not measurable"
+    if mode.damping is not None and mode.spread is not None:
+        damping = f"{100 * mode.damping:.1f} % (fits differ by up to {100 * mode.spread:.1f})"
+    span = f"{mode.start:.1f} to {mode.end:.1f}"
+    return mode.kind, span, f"{mode.frequency_hz:.2f}", damping, f"{mode.amplitude_pu:.2g}"
+
+
+class Report:
+    """A sink for estimates, whose memory does not grow with the log."""
+
+    def __init__(self, design: Design, truth: Truth | None, smoothed: bool = False) -> None:
+        self._smoothed = smoothed
+        self._design, self._series = design, Series(design.unit, truth)
+        self.fit, self._stretches = FitCheck(design.unit), Stretches(design.unit.pmu.rate)
+
+    def __call__(self, rows: Rows) -> None:
+        for sink in (self._series, self.fit, self._stretches):
+            sink(rows)
+
+    def modes(self) -> list[Mode]:
+        """With times from the first frame."""
+        found: list[Mode] = []
+        for stretch in self._stretches.finish():
+            offset = stretch.start - self._series.span()[0]
+            for mode in find_modes(stretch.speed, self._design.unit.pmu.rate):
+                mode = mode._replace(start=mode.start + offset, end=mode.end + offset)
+                if not any(  # stretches overlap
+                    abs(mode.start - other.start) < 1 and abs(mode.frequency_hz - other.frequency_hz) < 0.03
+                    for other in found
+                ):
+                    found.append(mode)
+        return found
+
+    def save(self, path: PathLike, log_name: str, facts: list[str], warnings: list[str], tally: Tally) -> None:
+        style, script = (files(__package__).joinpath(name).read_text("utf-8") for name in ("page.css", "page.js"))
+        policy = f"default-src 'none'; style-src {_allowed(style)}; script-src {_allowed(script)}; "
+        policy += "base-uri 'none'; form-action 'none'"
+        name, (start, end), fit = escape(self._design.unit.name), self._series.span(), self.fit.verdict(tally)
+        uncovered = ["These estimates are smoothed. The certificate is the filter's, and does not cover them."]
+        data = json.dumps(self._series.drawing(), allow_nan=False).replace("<", "\\u003c")
+        page = f"""<!doctype html>
+<html lang="en"><head><meta charset="utf-8">
+<meta http-equiv="Content-Security-Policy" content="{policy}">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>{name}: rotorwatch report</title><style>{style}</style></head><body>
+<h1>{name}</h1>
+{_paragraphs([f"{log_name}: {end - start:.1f} s. Times are in seconds from {_instant(start)}."])}
+{_paragraphs(warnings, "warning")}{_paragraphs(facts, "fact")}
+<h2>Model fit</h2>{_paragraphs([fit.text], "warning" if fit.doubtful else "")}{_paragraphs([BLIND_SPOTS], "aside")}
+<h2>Oscillations of the speed</h2>{self._oscillations()}
+<noscript><p class="warning">The plots need JavaScript.</p></noscript>
+<nav><button id="reset">Show all</button> <output id="view"></output>
+<span class="aside">Drag to zoom, Shift-drag to pan, double-click to show all.</span></nav>
+{self._plots()}
+<h2>What the certificate covers</h2>{_paragraphs(uncovered if self._smoothed else [], "warning")}
+{_table((), describe(self._design))}
+<script type="application/json" id="data">{data}</script><script>{script}</script></body></html>
+"""
+        with atomic_write(path) as file:
+            file.write(page.encode(errors="replace"))
+
+    def _oscillations(self) -> str:
+        rows = [_mode_row(mode) for mode in self.modes()]
+        header = ("Kind", "Time (s)", "Frequency (Hz)", "Damping ratio", "Amplitude (pu)")
+        scope = (
+            f"Sought from {LOWEST_HZ:g} to {HIGHEST_HZ:g} Hz, and below 0.4 times the frame rate. Damping is given "
+            "only for a ringdown on which several fits agree. A swing that is brief, small or heavily damped can be "
+            "missed, so look at the speed as well."
+        )
+        if self._stretches.passed_over:
+            scope += f" Only the {KEPT} most disturbed stretches, of up to {LENGTH_S} s each, were searched."
+        if not self._design.unit.reads_phasors:
+            scope += " The infinite-bus filter leans on its model, so these figures do too."
+        return (_table(header, rows) if rows else _paragraphs(["None found."])) + _paragraphs([scope], "aside")
+
+    def _plots(self) -> str:
+        band, voltage = self._series.frames_per_band, self._series.voltage()
+        coarse = f"This log is long, so each band is the range of {band} frames. Every frame is in the estimates' file."
+        html = _paragraphs([coarse] if band else [], "warning")
+        shading = f"The shading around the angle and the speed is their 95 % band ({band_scope(self._design.unit)})."
+        if self._smoothed:
+            shading += " The states are smoothed; the bands, the residuals and the region's marks are the filter's."
+        html += f'<h2>States</h2>{_paragraphs([shading], "aside")}<div class="panels" id="states"></div>'
+        html += '<h2>Gaps and rejected frames</h2><div id="lanes"></div>'
+        if voltage:
+            source = "The frames that were used, at the machine's terminals and on its rating."
+            html += f'<h2>Measurements</h2>{_paragraphs([source], "aside")}<div class="panels" id="measurements"></div>'
+        html += '<h2>Residuals</h2><div class="panels" id="residuals"></div>'
+        if voltage:
+            meaning = (
+                "The certified region is a box in id, iq, E″d and E″q, and has no fixed outline in P and Q. Green is "
+                f"its image in the steady state at {voltage:g} pu, this log's median voltage, without saturation. Each "
+                "frame is marked by its own state, blue inside the region and red outside, so in a disturbance the "
+                f"mark and the shading can differ. It shows {'the whole log' if band else 'the time in view'}."
+            )
+            html += f'<h2>P–Q path</h2>{_paragraphs([meaning], "aside")}<div id="plane"></div>'
+        return html

@@ -1,0 +1,79 @@
+import json
+from collections import defaultdict
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from benchmarks.fleet import fleet_messages, write_site
+from benchmarks.recordings import replay
+from rotorwatch import Frame
+from rotorwatch.devices.wire.json_tables import TableCodec
+from rotorwatch.runtime.service.site import Worker, load_site
+from rotorwatch.runtime.service.site_estimator import SiteEstimator
+from tests.servers import Listener, wait_until
+
+UNITS = 12
+
+
+def by_unit(tables):
+    rows = defaultdict(list)
+    for columns in tables:
+        for values in zip(*columns.values(), strict=True):
+            row = dict(zip(columns, values, strict=True))
+            rows[row.pop("unit")].append(row)
+    return rows
+
+
+def test_two_workers_publish_what_one_does_and_what_replay_does(
+    design, design_file, frames, mosquitto, processes, tmp_path
+):
+    messages, _ = fleet_messages(frames[250:400], UNITS, 0.0, 0.08)
+    (tmp_path / "design.json").write_text(design_file("kundur-g3").read_text())
+    for name in ("one", "two"):
+        write_site(tmp_path, mosquitto, UNITS, f'fleet = "{name}", clock = "stream"').rename(tmp_path / f"{name}.toml")
+    services = [processes.start("run", tmp_path / "one.toml")]
+    services += [processes.start("run", tmp_path / "two.toml", "--worker", f"{number}/2") for number in (1, 2)]
+    with Listener(mosquitto) as listener:
+        for label in ("one", "two.1", "two.2"):
+            listener.await_state(label, "online")
+        for payload in [*(payload for _, payload in messages), b'{"unit": ["nobody"], "time": [0]}', b"[" * 99]:
+            listener.client.publish("pmu/one", payload)
+            listener.client.publish("pmu/two", payload)
+        for label, service in zip(("one", "two.1", "two.2"), services, strict=True):
+            wait_until(lambda: listener.latest(label, "health")["packets"] == {"unknown_unit": 1, "malformed": 1})  # noqa: B023
+            service.terminate()
+            listener.await_state(label, "offline")
+        one, two = (by_unit(listener.messages[f"rotorwatch/{name}/estimates"]) for name in ("one", "two"))
+    assert one == two and len(one) == UNITS
+    sent = by_unit(json.loads(payload) for _, payload in messages)
+    for name, rows in one.items():
+        assert [row["delta_deg"] for row in rows] == list(
+            replay(design, np.array([Frame(**row) for row in sent[name]]))["delta_deg"]
+        )
+
+
+def test_each_unit_has_one_worker_and_the_shares_are_even(design, mosquitto, tmp_path):
+    site = write_site(tmp_path, mosquitto, 900, 'fleet = "f"')
+    shares = [SiteEstimator(load_site(site, lambda _: design, Worker(number, 3))[0]).names for number in (1, 2, 3)]
+    assert sorted(name for share in shares for name in share) == sorted(f"g{index}" for index in range(900))
+    assert min(map(len, shares)) > 260
+
+
+column = st.lists(st.none() | st.floats() | st.sampled_from(["a", "b", "c"]), max_size=3)
+
+
+@given(st.dictionaries(st.sampled_from(["unit", "time", "v_mag_kv", "x"]), column | st.none()))
+def test_any_table_is_read_or_refused(columns):
+    try:
+        table = TableCodec(["a"], [0], ["b"]).decode(json.dumps(columns).encode())
+    except ValueError:
+        assert columns != {"unit": [], "time": []}
+    else:
+        assert (len(table.frames), len(table.unknown)) == (columns["unit"].count("a"), columns["unit"].count("c"))
+
+
+def test_a_short_column_is_not_spread_over_the_units():
+    with pytest.raises(ValueError, match="v_mag_kv has 1 values for 2"):
+        TableCodec(["a"], [0], []).decode(b'{"unit": ["a", "a"], "time": [1, 2], "v_mag_kv": [11]}')

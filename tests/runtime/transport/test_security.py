@@ -1,0 +1,177 @@
+import asyncio
+import re
+import shutil
+import subprocess
+
+import msgspec
+import pytest
+
+from benchmarks.recordings import ROOT
+from rotorwatch.cli.broker_options import make_broker
+from rotorwatch.errors import InputError, RotorwatchError
+from rotorwatch.replay.publisher import publish
+from rotorwatch.runtime.transport.broker import BrokerAccess, BrokerSettings
+from rotorwatch.runtime.transport.mqtt_connection import OFFLINE, ONLINE, MqttConnection
+from tests.runtime.transport.test_mqtt_connection import STATUS, drive, until
+from tests.servers import Mosquitto
+
+SECRET = "sésame ouvre"
+GOOD = {"username": "rotorwatch", "password_file": "password", "ca_file": "ca.pem"}
+GOOD |= {"cert_file": "client.pem", "key_file": "client.key"}
+
+
+@pytest.fixture(autouse=True)
+def no_login_in_the_environment(monkeypatch):
+    for name in ("ROTORWATCH_USERNAME", "ROTORWATCH_PASSWORD"):
+        monkeypatch.delenv(name, raising=False)
+
+
+@pytest.fixture(scope="module")
+def keys(tmp_path_factory):
+    if not (shutil.which("openssl") and shutil.which("mosquitto_passwd")):
+        pytest.skip("openssl or mosquitto_passwd is not installed")
+    folder = tmp_path_factory.mktemp("keys")
+
+    def run(line, *more):
+        subprocess.run([*line.split(), *more], cwd=folder, check=True, capture_output=True)
+
+    def certify(name, options):
+        key = f"-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout {name}.key"
+        run(f"openssl req -x509 -days 2 -subj /CN={name} {key} -out {name}.pem {options}")
+
+    for name in ("ca", "stranger"):
+        certify(name, "-addext keyUsage=keyCertSign,digitalSignature")
+    for name in ("broker", "client"):
+        certify(name, "-CA ca.pem -CAkey ca.key -addext basicConstraints=CA:false -addext subjectAltName=IP:127.0.0.1")
+    run("openssl pkey -in client.key -aes128 -passout pass:phrase -out locked.key")
+    for name, text in {
+        "password": SECRET + "\r\n",
+        "wrong": SECRET + "!",
+        "empty": "",
+        "rotorwatch.passwd": "",
+    }.items():
+        (folder / name).write_bytes(text.encode())
+    for user in ("rotorwatch", "gateway", "viewer"):
+        run("mosquitto_passwd -b rotorwatch.passwd", user, SECRET)
+    shutil.copy(ROOT / "deploy/mosquitto.acl", folder / "rotorwatch.acl")
+    return folder
+
+
+@pytest.fixture
+def deployed(keys, tmp_path, request):
+    """mosquitto on the configuration that we ship, with client certificates unless the test's parameter is False."""
+    broker = Mosquitto(tmp_path)
+    text = re.sub("/etc/mosquitto(/certs)?", str(keys), (ROOT / "deploy/mosquitto.conf").read_text())
+    if getattr(request, "param", True):
+        text = re.sub("#(cafile|require_certificate)", r"\1", text)
+    broker.config.write_text("user root\n" + text.replace("8883", str(broker.port)))
+    broker.start()
+    yield broker
+    broker.kill()
+
+
+def login(keys, port, host="127.0.0.1", **changes):
+    return BrokerAccess.from_settings(BrokerSettings(url=f"mqtts://{host}:{port}", **GOOD | changes), keys)
+
+
+@pytest.mark.parametrize("deployed", [True, False], indirect=True)
+def test_the_shipped_configuration_gives_each_user_its_part_and_no_more(keys, deployed):
+    frames, seen = [], []
+    service = MqttConnection(login(keys, deployed.port), "x", STATUS, {"pmu/x": frames.append})
+
+    async def scenario():
+        await until(lambda: service.online)
+        gateway, viewer = (login(keys, deployed.port, username=user).client() for user in ("gateway", "viewer"))
+        async with gateway, viewer:
+            await viewer.subscribe("#")
+            seen.append((await anext(viewer.messages)).payload)
+            await viewer.publish("pmu/x", b"forged", qos=1)
+            await gateway.publish("rotorwatch/x/estimate", b"forged", qos=1)
+            await gateway.publish("pmu/x", bytes(65535), qos=1)
+            await until(lambda: frames)
+            service.stop()
+            seen.append((await anext(viewer.messages)).payload)
+
+    drive(service, scenario)
+    assert (frames, seen) == ([bytes(65535)], [ONLINE, OFFLINE])
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"password_file": "wrong"}, "login was refused; check the user name and password"),
+        ({"username": None, "password_file": None}, "login was refused"),
+        ({"ca_file": "stranger.pem"}, "not trusted .* ca_file"),
+        ({"ca_file": None}, "not trusted .* ca_file"),
+        ({"host": "localhost"}, "for another host .*localhost"),
+        ({"cert_file": None, "key_file": None}, "client certificate"),
+        ({"cert_file": "stranger.pem", "key_file": "stranger.key"}, "client certificate"),
+    ],
+)
+def test_a_refusal_is_fatal_and_gives_its_cause(keys, deployed, changes, message, caplog):
+    broker = login(keys, deployed.port, **changes)
+    for job in (MqttConnection(broker, "x", STATUS, {}).run, lambda: publish([], "x", broker, 1, "log", print)):
+        with pytest.raises(RotorwatchError, match=message) as caught:
+            asyncio.run(asyncio.wait_for(job(), 30))
+        assert caught.value.exit_status == 1
+        assert SECRET not in f"{caught.value} {broker!r} {broker} {caplog.text}"
+
+
+def test_the_wrong_scheme_is_pointed_out(deployed, mosquitto):
+    for url in (deployed.url, mosquitto.url.replace("mqtt", "mqtts")):
+        with pytest.raises(RotorwatchError, match="mqtt://"):
+            asyncio.run(publish([], "x", BrokerAccess.parse(url), 1, "log", print))
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"password_file": SECRET}, "password_file .* No such file"),
+        ({"password_file": "empty"}, "holds no password"),
+        ({"password_file": "client.key"}, "one line"),
+        ({"password_file": None, "password_env": SECRET}, "password_env"),
+        ({"username": None}, "without a user"),
+        ({"ca_file": "absent"}, "absent: cannot be read"),
+        ({"ca_file": "password"}, "holds no certificate"),
+        ({"cert_file": None}, "without its certificate"),
+        ({"key_file": "broker.key"}, "whose key is in"),
+        ({"key_file": "locked.key"}, "has a passphrase"),
+    ],
+)
+def test_bad_settings_are_named(keys, changes, message):
+    with pytest.raises(InputError, match=message) as caught:
+        login(keys, 8883, **changes)
+    assert SECRET not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "url", ["mqtt://u:hush@h", "mqtts://u:hush/#?@h", "u:hush@h", "mqtt://h?p=hush", "mqtt://h:hush"]
+)
+def test_a_password_in_the_url_is_refused_and_not_repeated(url):
+    with pytest.raises(msgspec.ValidationError, match="broker") as caught:
+        msgspec.convert({"url": url}, BrokerSettings)
+    assert "hush" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "url", ["", "h:1883", "http://h", "mqtt://", "mqtt://h:0", "mqtt://h/a", "mqtt://a..b", "mqtt://["]
+)
+def test_a_bad_url_is_refused(url):
+    with pytest.raises(InputError, match="mqtts://HOST:PORT"):
+        BrokerAccess.parse(url)
+
+
+def test_tls_files_need_mqtts(keys):
+    with pytest.raises(InputError, match="not encrypted"):
+        make_broker("mqtt://h", ca_file=keys / "ca.pem")
+
+
+def test_the_sources_of_a_login_in_order(keys, monkeypatch):
+    assert BrokerAccess.parse("mqtt://h") == BrokerAccess("h", 1883)
+    assert str(BrokerAccess.parse("mqtts://[::1]")) == "[::1]:8883"
+    for name, value in {"ROTORWATCH_USERNAME": "env", "ROTORWATCH_PASSWORD": "default", "OTHER": "named"}.items():
+        monkeypatch.setenv(name, value)
+    assert BrokerAccess.parse("mqtt://h") == BrokerAccess("h", 1883, "env", "default")
+    settings = BrokerSettings(url="mqtt://a%40b@h", password_env="OTHER")
+    assert BrokerAccess.from_settings(settings) == BrokerAccess("h", 1883, "a@b", "named")
+    assert make_broker("mqtt://a@h", "given", keys / "password") == BrokerAccess("h", 1883, "given", SECRET)

@@ -1,0 +1,176 @@
+import dataclasses
+import json
+import math
+import shutil
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+from msgspec.structs import replace
+from scipy import signal
+
+import rotorwatch
+from benchmarks.recordings import FIELD, NAMES, SIMULATED, replay
+from rotorwatch.devices.machines.simulator import Scenario, simulate
+from rotorwatch.replay import output
+from rotorwatch.replay.log import Log
+from rotorwatch.replay.playback import Playback
+from rotorwatch.views.report.oscillation import find_modes
+from rotorwatch.views.report.page import Report
+from rotorwatch.views.report.power_plane import region_image
+from tests.conftest import KUNDUR, UNITS, needs_field_data
+
+NAME = """<script>alert("x")</script><!-- 'a' & b"""
+TIME = np.arange(1800) / 30 - 5
+
+
+def reported(design, log):
+    playback, report = Playback(design, Log(log, design.unit)), Report(design, None)
+    for rows in playback:
+        report(rows)
+    return report, playback.tally
+
+
+def swing(hertz, damping, size=2e-3):
+    decay = damping * math.tau * hertz / math.sqrt(1 - damping**2)
+    return (TIME > 0) * size * np.exp(-decay * TIME.clip(0)) * np.sin(math.tau * hertz * TIME)
+
+
+def noisy(values):
+    return 1 + values + 3e-5 * np.random.default_rng(0).standard_normal(len(values))
+
+
+def test_parquet_csv_and_the_dataframe_agree(cli, design_file, tmp_path, monkeypatch):
+    monkeypatch.setattr(output, "ROWS_PER_GROUP", 100)
+    design, log = design_file("kundur-g3"), KUNDUR / "pmu-lossy.csv"
+    assert [cli("replay", design, log, "-o", tmp_path / f"a.{kind}")[0] for kind in ("csv", "parquet")] == [0, 0]
+    estimates = rotorwatch.replay_log(design, log)
+    assert tuple(estimates) == rotorwatch.Estimate._fields and estimates.attrs["statuses"]["measured"] == 955
+    pd.testing.assert_frame_equal(pd.read_parquet(tmp_path / "a.parquet"), estimates, check_exact=True)
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "a.csv"), estimates)
+    assert cli("replay", design, log, "-o", tmp_path / "a.xlsx")[0] == 2
+
+
+def test_the_dataframe_comes_with_the_warnings(design, tmp_path):
+    pd.read_csv(KUNDUR / "pmu.csv").eval("v_mag_kv = v_mag_kv * 3**0.5").to_csv(tmp_path / "log.csv", index=False)
+    with pytest.warns(UserWarning) as caught:
+        rotorwatch.replay_log(design, tmp_path / "log.csv")
+    assert any("√3" in str(warning.message) for warning in caught)
+    with pytest.raises(rotorwatch.InputError, match="pnu"):
+        rotorwatch.replay_log(design, tmp_path / "log.csv", pnu="A")
+
+
+@pytest.mark.parametrize("modes", [[(0.3, 0.05)], [(1.2, 0.02)], [(2.0, 0.12)], [(0.6, 0.04), (1.4, 0.08)]])
+def test_known_modes_are_recovered_on_a_drift(modes):
+    speed = noisy(sum(swing(*mode) for mode in modes) + 1e-3 * (1 - np.exp(-TIME.clip(0) / 5)))
+    found = sorted((mode.frequency_hz, mode.damping) for mode in find_modes(speed, 30))
+    assert [hertz for hertz, _ in found] == pytest.approx([hertz for hertz, _ in modes], rel=0.01)
+    assert [damping for _, damping in found] == pytest.approx([damping for _, damping in modes], rel=0.1)
+
+
+def test_the_thesis_generator_rings_at_its_eigenvalue(designs):
+    design = designs("thesis-generator")
+    frames, _ = simulate(design.unit, Scenario(fault=(3, 0.1), fault_voltage=0.9, noise=False))
+    (mode,) = find_modes(replay(design, frames)["speed_pu"], design.unit.pmu.rate)
+    assert mode.frequency_hz == pytest.approx(13.54 / math.tau, rel=0.01)
+    assert mode.damping == pytest.approx(2.31 / abs(-2.31 + 13.54j), rel=0.03)
+
+
+@pytest.mark.parametrize(("damping", "kind"), [(0, "sustained"), (-0.01, "growing")])
+def test_a_swing_that_does_not_decay_gets_no_damping(damping, kind):
+    found = find_modes(noisy(swing(0.8, damping, 5e-4)), 30)
+    assert {(mode.kind, round(mode.frequency_hz, 1), mode.damping) for mode in found} == {(kind, 0.8, None)}
+
+
+def test_noise_has_no_mode_and_a_random_swing_no_damping():
+    for noise in 1e-5 * np.random.default_rng(1).standard_normal((20, 4000)):
+        assert find_modes(1 + noise, 30) == find_modes(1 + noise.cumsum(), 30) == []
+        resonance = signal.lfilter([1], [1, -1.98 * math.cos(0.2), 0.99**2], noise)[900:]
+        assert all(mode.damping is None for mode in find_modes(1 + resonance, 30))
+
+
+@needs_field_data
+@pytest.mark.parametrize("name", ["isone-gen-a", "isone-gen-b"])
+def test_the_new_england_oscillation_is_found(designs, name):
+    modes = reported(designs(name), FIELD / name / "pmu.csv")[0].modes()
+    assert any(abs(mode.frequency_hz - 1.13) < 0.02 for mode in modes)
+    assert all(mode.damping is None for mode in modes)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_the_fit_is_doubted_only_with_wrong_constants(designs, name):
+    design = designs(name)
+
+    def doubted(log, **changes):
+        unit = replace(design.unit, machine=replace(design.unit.machine, **changes))
+        report, tally = reported(SimpleNamespace(unit=unit, gain=design.gain), SIMULATED / name / log)
+        return report.fit.verdict(tally).doubtful
+
+    assert not doubted("pmu.csv") and not doubted("pmu-lossy.csv")
+    for key, factor in (("H", 0.5), ("H", 2), ("rated_mva", 1.5)):
+        assert doubted("pmu.csv", **{key: factor * getattr(design.unit.machine, key)})
+
+
+def test_the_regions_image_agrees_with_the_filter_in_steady_state(design):
+    strips, verdicts = np.array(region_image(design.unit, 1.0)), []
+    for p, q in np.random.default_rng(0).uniform((-0.6, -0.8), (1.6, 1.4), (40, 2)):
+        frames = np.full((3, len(rotorwatch.Frame._fields)), np.nan)
+        frames[:, 0] = np.arange(3) / 60
+        frames[:, 1:5] = 20 / 3**0.5, 0, math.hypot(p, q) * 900e3 / (20 * 3**0.5), -math.degrees(math.atan2(q, p))
+        shaded = ((np.abs(strips[:, 0] - q) <= 0.0025) & (strips[:, 1] <= p) & (p <= strips[:, 2])).any()
+        verdicts.append((bool(shaded), bool(replay(design, frames)["in_region"][-1])))
+    assert set(verdicts) == {(True, True), (False, False)}
+
+
+@pytest.fixture
+def long_report(design, frames, tmp_path):
+    """Forty minutes of calm, with one fault late in them."""
+    rows, report = replay(design, frames), Report(design, None)
+    order = np.random.default_rng(0).integers(150, 280, 144_000)
+    order[120_000:120_720] = np.arange(720)
+    rows = rows[order]
+    rows["time"] = np.arange(len(rows)) / 60
+    for part in np.array_split(rows, 17):
+        report(part)
+    report.save(tmp_path / "long.html", "long.csv", [], [], reported(design, KUNDUR / "pmu.csv")[1])
+    return report, tmp_path / "long.html"
+
+
+def test_a_long_log_gives_a_small_page_and_keeps_its_event(long_report):
+    report, path = long_report
+    assert path.stat().st_size < 5e6 and "each band is the range of 8 frames" in path.read_text()
+    (mode,) = [mode for mode in report.modes() if mode.damping]
+    assert (mode.start, mode.frequency_hz) == (pytest.approx(2005.3, abs=0.2), pytest.approx(0.65, abs=0.01))
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not on PATH")
+def test_the_page_works_offline_in_chromium(cli, design, design_file, long_report, tmp_path):
+    playwright = pytest.importorskip("playwright.sync_api")
+    rotorwatch.save_design(dataclasses.replace(design, unit=replace(design.unit, name=NAME)), tmp_path / "design.json")
+    path, thesis, log = tmp_path / "report.html", tmp_path / "thesis.html", tmp_path / "thesis.csv"
+    replayed = ("replay", tmp_path / "design.json", KUNDUR / "pmu-lossy.csv", "--truth", KUNDUR / "truth.csv")
+    assert cli(*replayed, "--report", path)[0] == cli("make-log", UNITS["thesis-generator"], "-o", log)[0] == 0
+    assert cli("replay", design_file("thesis-generator"), log, "--report", thesis)[0] == 0
+    with playwright.sync_playwright() as driver:
+        browser = driver.chromium.launch(executable_path=shutil.which("chromium"), args=["--disable-quic"])
+        page, complaints, requests = browser.new_page(offline=True), [], []
+        for event in ("console", "pageerror", "dialog"):
+            page.on(event, lambda what: complaints.append(str(what)))
+        page.on("request", lambda request: requests.append(request.url))
+        for file in (thesis, long_report[1], path):
+            page.goto(file.as_uri())
+            pictures = "[...document.querySelectorAll('#states canvas, #residuals canvas')].map(c => c.toDataURL())"
+            before, whole = page.evaluate(pictures), page.inner_text("#view")
+            canvas = page.locator("#states canvas").first
+            canvas.drag_to(canvas, source_position={"x": 180, "y": 50}, target_position={"x": 280, "y": 50})
+            zoomed = page.inner_text("#view")
+            assert all(old != new for old, new in zip(before, page.evaluate(pictures), strict=True))
+            page.click("#reset")
+            assert page.inner_text("#view") == whole != zoomed
+        start, end = json.loads(f"[{zoomed.removesuffix(' s').replace(' to', ',')}]")
+        assert 3 < start < 5 < 7 < end < 9
+        assert page.inner_text("h1") == NAME and page.title().startswith(NAME)
+        assert page.locator("script").count() == 2 and "955 accepted" in page.inner_text("body")
+        browser.close()
+    assert (complaints, requests) == ([], [file.as_uri() for file in (thesis, long_report[1], path)])
