@@ -2,54 +2,27 @@
 
 from collections.abc import Iterator
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 from msgspec.structs import replace
 
-from benchmarks.peers import Model, ThesisModel, filterpy_ekf, filterpy_ukf
-from benchmarks.recordings import NAMES, ROOT, SIMULATED, read_frames, replay
 from benchmarks.sixth_order import RECORDING, sixth_order_unit
 from benchmarks.tables import table
-from benchmarks.thesis_cases import run_case
-from rotorwatch import Design, Unit, design_filter, load_unit
+from rotorwatch import Unit, design_filter, load_unit
 from rotorwatch.devices.frames import I_ANG, I_MAG, PHASOR_KEYS, TIME, V_ANG, V_MAG, frame_table
 from rotorwatch.devices.machines.simulator import ANGLE_NOISE_DEG, MAGNITUDE_NOISE
-from rotorwatch.devices.quantities import Array, wrap_degrees
-from rotorwatch.replay.scoring import SETTLING_S, Truth, load_truth
-from rotorwatch.rig.faults import Burst, Faults, FaultyLink
+from rotorwatch.devices.quantities import Array
+from rotorwatch.replay.scoring import load_truth
+from rotorwatch.rig.faults import Burst, Faults
+from tests.support.peers import Model, ThesisModel, filterpy_ekf, filterpy_ukf
+from tests.support.recordings import NAMES, ROOT, SIMULATED, replay
+from tests.support.runs import Run, only, recording, rmse, through
+from tests.support.thesis_cases import run_case
 
 FILTERS = ("rotorwatch", "Theorem 6", "FilterPy EKF", "FilterPy UKF", "phasor diagram")
 SEEDS = (0, 1)
 CONSTANTS = ("H", "xl", "xd", "xq", "xd1", "xq1", "xd2", "Td10", "Tq10", "Td20", "Tq20")
 TIE = 1.01
-
-
-class Run(NamedTuple):
-    design: Design
-    frames: Array  # one for each row of the truth, with NaN where it was lost
-    truth: Truth
-    process_noise: bool = True
-
-
-def recording(name: str) -> tuple[Array, Array, Truth]:
-    """(every frame, those of the lossy link, the truth)."""
-    frames, lossy = (read_frames(SIMULATED / name / log) for log in ("pmu.csv", "pmu-lossy.csv"))
-    return frames, only(frames, lossy[:, TIME]), load_truth(SIMULATED / name / "truth.csv")
-
-
-def only(frames: Array, times: Array) -> Array:
-    """The first and last frames always arrive, so that every filter covers the same span."""
-    frames = frames.copy()
-    frames[1:-1][~np.isin(frames[1:-1, TIME], times)] = np.nan
-    return frames
-
-
-def through(run: Run, faults: Faults) -> Run:
-    link: FaultyLink[float] = FaultyLink(faults)
-    for time in run.frames[:, TIME].tolist():
-        link.send(time, time)
-    return run._replace(frames=only(run.frames, np.array([time for _, time in link.arrived(np.inf)])))
 
 
 def with_heavy_tails(run: Run, seed: int) -> Run:
@@ -62,12 +35,6 @@ def with_heavy_tails(run: Run, seed: int) -> Run:
 def scaled(unit: Unit, factor: float) -> Unit:
     constants = {key: getattr(unit.machine, key) * factor for key in CONSTANTS}
     return replace(unit, machine=replace(unit.machine, **constants))
-
-
-def rmse(angle_deg: Array, speed: Array, truth: Truth) -> Array:
-    """A missing estimate makes it NaN: no filter may skip a frame."""
-    errors = np.array([wrap_degrees(angle_deg - truth["delta_deg"]), 1e6 * (speed - truth["speed_pu"])])
-    return np.sqrt(np.mean(errors[:, truth["time"] >= truth["time"][0] + SETTLING_S - 1e-3] ** 2, axis=1))
 
 
 def scores(run: Run) -> dict[str, Array]:

@@ -7,7 +7,6 @@ from itertools import pairwise
 import numpy as np
 import psutil
 
-from benchmarks.recordings import SIMULATED
 from benchmarks.tables import table
 from rotorwatch import design_filter, load_unit
 from rotorwatch.devices.frames import I_ANG, I_MAG, TIME, V_ANG, V_MAG, as_estimates
@@ -17,6 +16,7 @@ from rotorwatch.devices.quantities import wrap_degrees
 from rotorwatch.devices.wire.json_packets import encode_estimate, encode_frame
 from rotorwatch.runtime.service.site import ServiceSettings, Site
 from rotorwatch.runtime.service.site_estimator import SiteEstimator
+from tests.support.recordings import SIMULATED
 
 START, RATE, TURN_DEG_PER_S = 1.8e9, 60, -36.0
 

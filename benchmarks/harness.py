@@ -12,7 +12,7 @@ from pathlib import Path
 
 import paho.mqtt.client as mqtt
 
-from tests.servers import Mosquitto
+from tests.support.servers import Mosquitto
 
 
 @contextmanager

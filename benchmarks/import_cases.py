@@ -1,7 +1,6 @@
 """Import and design every machine of the PSS/E cases that ANDES ships: python -m benchmarks.import_cases"""
 
 import functools
-import importlib.util
 from pathlib import Path
 
 from benchmarks.tables import table
@@ -11,18 +10,7 @@ from rotorwatch.devices.importers.raw import read_raw
 from rotorwatch.devices.importers.units import Options, import_unit
 from rotorwatch.devices.machines.unit import Pmu, Unit
 from rotorwatch.errors import RotorwatchError
-
-CASES = {
-    "kundur/kundur_full.dyr": "kundur/kundur.raw",
-    "kundur/kundur_gencls.dyr": "kundur/kundur.raw",
-    "ieee14/ieee14.dyr": "ieee14/ieee14.raw",
-    "npcc/npcc_full.dyr": "npcc/npcc.raw",
-}
-
-
-def andes_cases() -> Path | None:
-    spec = importlib.util.find_spec("andes")
-    return Path(spec.origin).parent / "cases" if spec else None
+from tests.support.andes_cases import CASES, andes_cases
 
 
 @functools.cache

@@ -11,11 +11,11 @@ from contextlib import suppress
 import numpy as np
 
 from benchmarks.harness import Probe, broker_and_folder, running
-from benchmarks.recordings import SIMULATED, read_frames
 from benchmarks.tables import table
 from rotorwatch import design_filter, load_unit, save_design
 from rotorwatch.devices.wire.json_packets import encode_frame
 from rotorwatch.runtime.transport.embedded_broker import free_port
+from tests.support.recordings import SIMULATED, read_frames
 
 RATE, SECONDS, NAME = 120, 10, "ieee14-g1"
 SITE = """

@@ -9,26 +9,14 @@ from itertools import pairwise
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from benchmarks.recordings import ROOT, replay, rmse
 from benchmarks.tables import table
-from rotorwatch import design_filter, load_unit
-from rotorwatch.devices.frames import PHASOR_KEYS, QUANTITIES, frame_table
-from rotorwatch.devices.importers.dyr import read_dyr
-from rotorwatch.devices.importers.raw import read_raw
-from rotorwatch.devices.importers.units import Options, import_unit
+from rotorwatch import design_filter
+from rotorwatch.devices.frames import PHASOR_KEYS
+from tests.support.other_simulators import END, OTHER, RATE, errors, unit_of
 
-OTHER = ROOT / "tests/data/other"
-RATE, END = 50, 6.0
 TIMES = np.arange(round(END * RATE) + 1) / RATE
 FAULT = (2.51, 2.59)  # after the two seconds that scoring leaves out
 SHOWN = ("delta_deg", "speed_pu", "eq1_pu", "ed1_pu", "tm_pu", "efd_pu")
-
-
-def unit_of(model, high_side=True):
-    if model == "two-axis":
-        return load_unit(OTHER / "two-axis.toml")
-    record = read_dyr(OTHER / f"{model}.dyr")[0]
-    return import_unit(record, read_raw(OTHER / "case.raw"), Options(50, RATE, high_side)).unit
 
 
 def phasors(voltage, current, kv, mva):
@@ -106,16 +94,6 @@ def run_tops(controls):
     angle, speed, eq1, ed1, power, efd = columns[2:].real
     truth = (np.degrees(angle), 1 + speed, eq1, ed1, power / (1 + speed), efd)
     return phasors(*columns[:2], 20, 900) | dict(zip(SHOWN, truth, strict=True))
-
-
-def load_result(model):
-    columns = np.genfromtxt(OTHER / f"{model}.csv", delimiter=",", names=True)
-    return {name: columns[name] for name in columns.dtype.names}
-
-
-def errors(design, result):
-    rows = replay(design, frame_table(**{key: result[key] for key in ("time", *PHASOR_KEYS)}))
-    return rmse(rows, {key: result[key] for key in ("time", *QUANTITIES) if key in result}, RATE)
 
 
 def main() -> None:

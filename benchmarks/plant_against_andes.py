@@ -9,16 +9,9 @@ import sys
 import numpy as np
 from msgspec.structs import asdict
 
-from benchmarks.recordings import ROOT, SIMULATED
 from benchmarks.tables import table
-from rotorwatch import load_unit
-from rotorwatch.devices.machines.bench import Bench, Event
-from rotorwatch.devices.machines.plant import Plant
+from tests.support.single_machine import BENCH, FAULT, SAVED, UNIT, differences
 
-SAVED = ROOT / "tests/data/other/single-machine.csv"
-UNIT = load_unit(SIMULATED / "kundur-g3/unit.toml")
-FAULT = Event(kind="fault", at=0.505, length=0.15, size=0.1)  # both edges fall between the plant's steps
-BENCH = Bench(duration=5.0, noise=False, event=(FAULT,))
 TIMES = np.arange(301) / UNIT.pmu.rate
 
 
@@ -59,13 +52,6 @@ def run_andes():
     machine = system.GENROU
     states = {"speed_pu": machine.omega, "eq1_pu": machine.e1q, "tm_pu": machine.tm, "efd_pu": machine.vf}
     return {"delta_deg": np.degrees(series(machine.delta))} | {key: series(value) for key, value in states.items()}
-
-
-def differences(theirs):
-    """The RMS difference of each quantity."""
-    plant = Plant(UNIT, BENCH)
-    ours = [plant.step()[1] for _ in range(plant.frames)]
-    return {key: float(np.sqrt(np.mean((values - [row[key] for row in ours]) ** 2))) for key, values in theirs.items()}
 
 
 def main() -> None:

@@ -15,8 +15,8 @@ import pyarrow as pa
 import pyarrow.csv
 
 import rotorwatch
-from benchmarks.recordings import SIMULATED, read_frames
 from benchmarks.tables import table
+from tests.support.recordings import SIMULATED, read_frames
 
 RATE, CHUNK = 60, 216_000
 READ = (

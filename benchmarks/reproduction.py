@@ -3,10 +3,10 @@
 import io
 from contextlib import redirect_stdout
 
-from benchmarks.papers import basin, fridman, lossy_link, one_sided, ryu, xu_van_dooren
-from benchmarks.recordings import ROOT
 from benchmarks.tables import table
 from rotorwatch.files import atomic_write
+from tests.support.papers import basin, fridman, lossy_link, one_sided, ryu, xu_van_dooren
+from tests.support.recordings import ROOT
 
 HEADER = ["Example", "Figure", "Published", "Reproduced", "Remark"]
 

@@ -6,12 +6,12 @@ import numpy as np
 from msgspec.structs import replace
 from scipy.integrate import solve_ivp
 
-from benchmarks.recordings import ROOT, SIMULATED
 from rotorwatch import Unit, load_unit
 from rotorwatch.devices.frames import PHASOR_KEYS
 from rotorwatch.devices.machines.simulator import ANGLE_NOISE_DEG, MAGNITUDE_NOISE
 from rotorwatch.devices.machines.unit import pmu_bases
 from rotorwatch.devices.quantities import Array
+from tests.support.recordings import ROOT, SIMULATED
 
 RECORDING = ROOT / "tests/data/other/sixth-order.csv"
 RATE, END, FAULT = 50, 20, (2.51, 2.59)

@@ -4,8 +4,6 @@ import time
 
 import numpy as np
 
-from benchmarks.peers import Model, filterpy_ukf, numpy_ekf
-from benchmarks.recordings import SIMULATED, read_frames
 from benchmarks.tables import best_time, table
 from rotorwatch import design_filter, load_unit
 from rotorwatch.devices.frames import I_ANG, MEASURED, TIME, V_ANG
@@ -13,6 +11,8 @@ from rotorwatch.runtime.engine.core import Engine
 from rotorwatch.runtime.engine.jit import entry
 from rotorwatch.runtime.engine.kernels import buffer, filtering
 from rotorwatch.runtime.engine.kernels.prefetch import AHEAD, prefetch_model
+from tests.support.peers import Model, filterpy_ukf, numpy_ekf
+from tests.support.recordings import SIMULATED, read_frames
 
 RECORDING, UNITS, ROUNDS = SIMULATED / "kundur-g3", 1000, 20
 

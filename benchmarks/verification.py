@@ -5,8 +5,14 @@ from types import SimpleNamespace
 import msgspec
 import numpy as np
 
-from benchmarks import monte_carlo
-from benchmarks.recordings import (
+from benchmarks.tables import table
+from rotorwatch import Design, design_filter, load_unit
+from rotorwatch.design.lipschitz_lmi import solve_lipschitz
+from rotorwatch.design.theorem6 import generator_plant
+from rotorwatch.replay.scoring import load_truth
+from rotorwatch.replay.smoother import smoothed
+from tests.support import monte_carlo
+from tests.support.recordings import (
     CASES,
     FIELD,
     NAMES,
@@ -19,15 +25,9 @@ from benchmarks.recordings import (
     replay,
     rmse,
 )
-from benchmarks.spikes import with_spikes
-from benchmarks.tables import table
-from benchmarks.thesis_cases import CASES as THESIS_CASES
-from benchmarks.thesis_cases import EXAMPLE_5, EXAMPLE_6, run_case
-from rotorwatch import Design, design_filter, load_unit
-from rotorwatch.design.lipschitz_lmi import solve_lipschitz
-from rotorwatch.design.theorem6 import generator_plant
-from rotorwatch.replay.scoring import load_truth
-from rotorwatch.replay.smoother import smoothed
+from tests.support.spikes import with_spikes
+from tests.support.thesis_cases import CASES as THESIS_CASES
+from tests.support.thesis_cases import EXAMPLE_5, EXAMPLE_6, run_case
 
 RUNS = 100
 

@@ -4,9 +4,9 @@ import pytest
 from hypothesis import settings
 
 import rotorwatch
-from benchmarks.recordings import FIELD, NAMES, ROOT, SIMULATED, read_frames
 from rotorwatch.cli.main import main
-from tests.servers import Mosquitto, Processes
+from tests.support.recordings import FIELD, NAMES, ROOT, SIMULATED, read_frames
+from tests.support.servers import Mosquitto, Processes
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=100)
 settings.load_profile("seeded")

@@ -3,7 +3,7 @@
 import pytest
 
 import rotorwatch
-from benchmarks.recordings import ROOT
+from tests.support.recordings import ROOT
 
 STORED = ROOT / "tests/data/format-1"
 

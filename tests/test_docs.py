@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from benchmarks.recordings import ROOT
+from tests.support.recordings import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 

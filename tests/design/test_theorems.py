@@ -4,14 +4,14 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from benchmarks import monte_carlo
-from benchmarks.recordings import replay, rmse
-from benchmarks.thesis_cases import CASES, EXAMPLE_5, EXAMPLE_6, run_case
 from rotorwatch import InputError, NoDesignError
 from rotorwatch.design.lipschitz import dissipation, failed_condition
 from rotorwatch.design.lipschitz_lmi import solve_lipschitz
 from rotorwatch.design.theorem6 import generator_plant, reduced_jacobians
 from rotorwatch.devices.machines.unit import infinite_bus
+from tests.support import monte_carlo
+from tests.support.recordings import replay, rmse
+from tests.support.thesis_cases import CASES, EXAMPLE_5, EXAMPLE_6, run_case
 
 EXAMPLES = pytest.mark.parametrize("plant", [EXAMPLE_5, EXAMPLE_6], ids=["example 5", "example 6"])
 

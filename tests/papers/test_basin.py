@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from benchmarks.papers.basin import example_design, ratios, rows
 from rotorwatch.errors import InputError, NoDesignError, SolverError
 from rotorwatch.papers.plant_file import design_plant, load_plant_design, make_plant
+from tests.support.papers.basin import example_design, ratios, rows
 
 OSCILLATOR = {"A": [[0, 1], [-1, 0]], "B": [[0, 0], [1, 0]], "C": [[1, 0]], "D": [[0, 1]], "L": [[1, 0]]}
 OSCILLATOR |= {"R": np.eye(2), "delay": 5, "horizon": 10, "gamma": 1.1}

@@ -8,14 +8,14 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
-from benchmarks.papers.one_sided import rows
-from benchmarks.recordings import ROOT
 from rotorwatch.errors import InputError, NoDesignError, RotorwatchError
 from rotorwatch.files import read_toml
 from rotorwatch.papers.nonlinearity import Nonlinearity
 from rotorwatch.papers.one_sided_condition import proved_constant, sampled_constant
 from rotorwatch.papers.plant_file import design_plant, load_plant_design, make_plant
 from rotorwatch.papers.problem import Samples, Solution
+from tests.support.papers.one_sided import rows
+from tests.support.recordings import ROOT
 
 # Example 3 meets the one-sided condition at this ε, though not at the published one.
 PROVED = [(1, {}), (2, {}), (3, {"epsilon": 40}), (4, {})]

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.recordings import ROOT
 from rotorwatch import InputError, design_plant, load_plant, load_plant_design, make_plant
+from tests.support.recordings import ROOT
 
 PAPERS = ROOT / "examples/papers"
 EXAMPLE = (PAPERS / "thesis-example-6.toml").read_text()

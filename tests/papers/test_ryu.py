@@ -7,10 +7,10 @@ import pytest
 from scipy.linalg import block_diag
 from scipy.optimize import minimize
 
-from benchmarks.papers.ryu import NOMINAL, ROBUST, simulate
 from rotorwatch import InputError, design_plant, load_plant, load_plant_design, make_plant
 from rotorwatch.errors import NoDesignError
 from rotorwatch.files import read_toml
+from tests.support.papers.ryu import NOMINAL, ROBUST, simulate
 
 LINEAR = {
     "A": np.array([[0.6, 0.3], [-0.2, 0.5]]),

@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from benchmarks.papers.xu_van_dooren import EXAMPLE, PUBLISHED, rows
 from rotorwatch import InputError, design_plant, load_plant_design, make_plant
 from rotorwatch.errors import NoDesignError, RotorwatchError
 from rotorwatch.papers.problem import Samples, Solution
 from rotorwatch.papers.xu_van_dooren_lmi import inequality
+from tests.support.papers.xu_van_dooren import EXAMPLE, PUBLISHED, rows
 
 KEYS = tomllib.loads(EXAMPLE.read_text())
 M = {name: np.array(value, float) for name, value in KEYS.items() if name[0].isupper()}

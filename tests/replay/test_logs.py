@@ -10,7 +10,6 @@ import pyarrow as pa
 import pyarrow.csv
 import pytest
 
-from benchmarks.recordings import FIELD, ROOT, read_frames
 from rotorwatch import InputError, load_unit
 from rotorwatch.cli.inspect import inspect
 from rotorwatch.cli.log_options import make_mapping
@@ -20,6 +19,7 @@ from rotorwatch.replay.log import Log, in_arrival_order
 from rotorwatch.replay.playback import Playback
 from rotorwatch.replay.readers import csv_table
 from tests.conftest import KUNDUR, UNITS, needs_field_data
+from tests.support.recordings import FIELD, ROOT, read_frames
 
 UNIT = load_unit(UNITS["kundur-g3"])
 PLAIN = pd.read_csv(KUNDUR / "pmu.csv", nrows=150)

@@ -8,13 +8,13 @@ import dpkt
 import numpy as np
 import pytest
 
-from benchmarks.recordings import FIELD
 from rotorwatch import InputError
 from rotorwatch.cli.inspect import inspect
 from rotorwatch.devices.wire import c37118
 from rotorwatch.replay.log import Log
 from tests.conftest import needs_field_data
 from tests.replay.test_logs import CURRENT, IA, IM, PLAIN, VA, VM, T, V, assert_known, read
+from tests.support.recordings import FIELD
 
 STATION = c37118.Station("GEN", 7, (c37118.Phasor("V1"), c37118.Phasor("I1", True)))
 CONFIGURATION = c37118.Configuration(7, (STATION,), 60)

@@ -6,12 +6,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.recordings import read_frames, replay
 from rotorwatch import Estimate, InputError
 from rotorwatch.replay import log
 from rotorwatch.replay.readers import csv_table
 from rotorwatch.views.trace import Trace
 from tests.conftest import KUNDUR, UNITS
+from tests.support.recordings import read_frames, replay
 
 LINES = (KUNDUR / "pmu.csv").read_text().splitlines()[:200]
 TEXT = "\n".join(LINES) + "\n"

@@ -8,7 +8,6 @@ import scipy.linalg
 from msgspec.structs import replace
 
 import rotorwatch
-from benchmarks.recordings import NAMES, SIMULATED, band_coverage, replay, rmse
 from rotorwatch.devices.frames import EFD_IN, I_ANG, MEASURED, QUANTITIES, STALE, TIME, V_ANG
 from rotorwatch.devices.link import LossyLink
 from rotorwatch.devices.machines.linearised import Linearised
@@ -22,6 +21,7 @@ from rotorwatch.replay.typical_band import band_scope
 from rotorwatch.runtime.engine.kernels.screening import RESTART
 from tests.conftest import KUNDUR, UNITS
 from tests.devices.machines.test_machines import MACHINES, unit_of
+from tests.support.recordings import NAMES, SIMULATED, band_coverage, replay, rmse
 
 
 def smooth(design, *tables):

@@ -10,12 +10,12 @@ import numpy as np
 import psutil
 import pytest
 
-from benchmarks.recordings import ROOT
 from examples import damping_controller
 from rotorwatch.rig.faults import Faults
 from rotorwatch.rig.limits import Check, Limits, Run, Settling, judge
 from rotorwatch.rig.scenario import load_scenario
-from tests.servers import Listener, wait_until
+from tests.support.recordings import ROOT
+from tests.support.servers import Listener, wait_until
 
 EXAMPLES = ROOT / "examples/hil"
 FAULT = EXAMPLES / "fault.toml"

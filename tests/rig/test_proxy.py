@@ -14,7 +14,7 @@ from rotorwatch.rig.faults import Faults, FaultyLink
 from rotorwatch.rig.proxy import Proxy
 from rotorwatch.runtime.transport.broker import BrokerAccess
 from rotorwatch.runtime.transport.embedded_broker import free_port
-from tests.servers import wait_until
+from tests.support.servers import wait_until
 
 CONFIGURATION = Configuration(7, (Station("G1", 7, (Phasor("V"),), nominal_hz=50),), 50)
 CFG = c37118.encode_configuration(CONFIGURATION)

@@ -15,7 +15,7 @@ from rotorwatch.devices.wire import c37118
 from rotorwatch.devices.wire.c37118 import Command, Kind
 from rotorwatch.devices.wire.c37118_stream import Splitter
 from tests.conftest import UNITS
-from tests.servers import Listener, wait_until
+from tests.support.servers import Listener, wait_until
 
 KUNDUR = UNITS["kundur-g3"]
 

@@ -11,7 +11,6 @@ from msgspec.structs import replace
 from scipy import signal
 
 import rotorwatch
-from benchmarks.recordings import FIELD, NAMES, SIMULATED, replay
 from rotorwatch.devices.machines.simulator import Scenario, simulate
 from rotorwatch.replay import output
 from rotorwatch.replay.log import Log
@@ -20,6 +19,7 @@ from rotorwatch.views.report.oscillation import find_modes
 from rotorwatch.views.report.page import Report
 from rotorwatch.views.report.power_plane import region_image
 from tests.conftest import KUNDUR, UNITS, needs_field_data
+from tests.support.recordings import FIELD, NAMES, SIMULATED, replay
 
 NAME = """<script>alert("x")</script><!-- 'a' & b"""
 TIME = np.arange(1800) / 30 - 5

@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 from msgspec.structs import asdict
 
-from benchmarks.import_cases import CASES, andes_cases
-from benchmarks.other_simulators import OTHER
 from rotorwatch import load_unit
+from tests.support.andes_cases import CASES, andes_cases
+from tests.support.other_simulators import OTHER
 
 RAW = (OTHER / "case.raw").read_text()
 DYR = """1 'GENROU' 1  7 0.03 0.6 0.05  3.5 1

@@ -5,7 +5,6 @@ import tomllib
 import numpy as np
 import pytest
 
-from benchmarks.recordings import ROOT, replay, rmse
 from rotorwatch import Unit, design_filter, load_design, save_design
 from rotorwatch.design.aligned import ErrorModel
 from rotorwatch.devices.frames import EFD_IN, FREQ
@@ -13,6 +12,7 @@ from rotorwatch.devices.machines.simulator import Scenario, simulate
 from rotorwatch.devices.machines.windings import Windings
 from rotorwatch.files import convert
 from rotorwatch.runtime.findings.plausibility import contradictions
+from tests.support.recordings import ROOT, replay, rmse
 
 HYDRO = tomllib.loads((ROOT / "examples/hydro-unit.toml").read_text())
 SHARED = {key: HYDRO["machine"][key] for key in ("rated_mva", "rated_kv", "frequency_hz", "H", "ra", "xd1")} | {"D": 2}

@@ -3,7 +3,6 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from benchmarks.recordings import NAMES, SIMULATED, read_frames
 from rotorwatch import load_unit
 from rotorwatch.devices.link import LossyLink
 from rotorwatch.devices.machines.models import EQ1
@@ -13,6 +12,7 @@ from rotorwatch.devices.quantities import expm
 from rotorwatch.replay.scoring import load_truth
 from rotorwatch.runtime.engine.kernels.phasors import MODEST_ANGLE, SMALL_ANGLE, modest_turn, small_turn, unit_phasor
 from tests.conftest import UNITS
+from tests.support.recordings import NAMES, SIMULATED, read_frames
 
 
 def test_the_state_space_and_the_winding_equations_are_the_same_machine():

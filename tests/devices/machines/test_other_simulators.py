@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from benchmarks.other_simulators import errors, load_result, unit_of
 from rotorwatch import design_filter
+from tests.support.other_simulators import errors, load_result, unit_of
 
 LIMITS = {"delta_deg": 0.05, "speed_pu": 5e-5, "eq1_pu": 1e-3, "ed1_pu": 2e-3, "tm_pu": 5e-3, "efd_pu": 0.1}
 

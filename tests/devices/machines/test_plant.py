@@ -5,9 +5,6 @@ import pytest
 from msgspec.structs import replace
 from pytest import approx
 
-from benchmarks import plant_against_andes
-from benchmarks.other_simulators import unit_of
-from benchmarks.recordings import replay
 from rotorwatch import load_unit
 from rotorwatch.devices.frames import Frame
 from rotorwatch.devices.machines.bench import Bench
@@ -18,6 +15,9 @@ from rotorwatch.devices.quantities import wrap_degrees
 from rotorwatch.errors import InputError
 from rotorwatch.files import convert
 from tests.conftest import UNITS
+from tests.support import single_machine
+from tests.support.other_simulators import unit_of
+from tests.support.recordings import replay
 
 KUNDUR, THESIS = load_unit(UNITS["kundur-g3"]), load_unit(UNITS["thesis-generator"])
 OFF = {"enabled": False}
@@ -42,8 +42,8 @@ def volts(frames):
 
 
 def test_a_fault_agrees_with_andes():
-    saved = np.genfromtxt(plant_against_andes.SAVED, delimiter=",", names=True)
-    found = plant_against_andes.differences({key: saved[key] for key in saved.dtype.names})
+    saved = np.genfromtxt(single_machine.SAVED, delimiter=",", names=True)
+    found = single_machine.differences({key: saved[key] for key in saved.dtype.names})
     assert np.ptp(saved["delta_deg"]) > 50 and found["delta_deg"] < 0.01
     assert found["time"] < 1e-7 and found["efd_pu"] < 1e-3 and found["tm_pu"] < 1e-5
 

@@ -12,13 +12,13 @@ import dpkt
 import pytest
 from pytest import approx
 
-from benchmarks.recordings import FIELD
 from rotorwatch.devices.wire import c37118, c37118_stream
 from rotorwatch.devices.wire.c37118 import Analog, Block, Command, Configuration, Data, Kind, Phasor, Station
 from rotorwatch.devices.wire.c37118_stream import Splitter
 from rotorwatch.devices.wire.channels import Channels
 from rotorwatch.devices.wire.decoders import make_decoder
-from tests.wire_tools import three_phases
+from tests.support.recordings import FIELD
+from tests.support.wire_tools import three_phases
 
 CAPTURES = FIELD.parent / "c37118"
 needs_captures = pytest.mark.skipif(not CAPTURES.exists(), reason="the captures are not here")

@@ -15,7 +15,7 @@ from rotorwatch.devices.wire.decoder_base import SENDER_MEMORY
 from rotorwatch.devices.wire.decoders import FORMATS, make_decoder
 from rotorwatch.errors import InputError
 from tests.devices.wire.test_c37118 import VECTORS, I, T, V, repaired
-from tests.wire_tools import encode_recording, sogno_payload, three_phases
+from tests.support.wire_tools import encode_recording, sogno_payload, three_phases
 
 VILLAS_JSON = b"""[{"ts":{"origin":[1700000000,20000000]},"sequence":42,
   "data":[{"real":7020.66,"imag":3835.40},{"real":3875.65,"imag":-989.62},50.125,-0.5]}]"""

@@ -4,8 +4,6 @@ import msgspec
 import numpy as np
 import pytest
 
-from benchmarks import monte_carlo
-from benchmarks.recordings import CASES, FIELD, NAMES, field_figures, recording_errors, replay, rmse
 from rotorwatch import Design, InputError, design_filter
 from rotorwatch.design.aligned import ErrorModel
 from rotorwatch.devices.frames import FREQ, I_ANG, I_MAG, V_ANG, V_MAG
@@ -14,6 +12,8 @@ from rotorwatch.devices.machines.unit import Criteria, pmu_bases
 from rotorwatch.devices.machines.windings import Windings
 from rotorwatch.devices.quantities import wrap_degrees
 from tests.conftest import needs_field_data
+from tests.support import monte_carlo
+from tests.support.recordings import CASES, FIELD, NAMES, field_figures, recording_errors, replay, rmse
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -5,8 +5,6 @@ import msgspec
 import numpy as np
 import pytest
 
-from benchmarks.recordings import NAMES, SIMULATED, read_frames, replay, rmse
-from benchmarks.spikes import with_spikes
 from rotorwatch.devices.frames import FREQ, I_ANG, I_MAG, MEASURED, REJECTED, STALE, V_ANG, V_MAG
 from rotorwatch.devices.link import LossyLink
 from rotorwatch.devices.machines.simulator import Scenario, simulate
@@ -15,6 +13,8 @@ from rotorwatch.replay.scoring import load_truth
 from rotorwatch.runtime.engine.core import Engine
 from rotorwatch.runtime.engine.kernels.screening import FROZEN, RESTART, SPIKE
 from tests.conftest import KUNDUR
+from tests.support.recordings import NAMES, SIMULATED, read_frames, replay, rmse
+from tests.support.spikes import with_spikes
 
 TRUTH = load_truth(KUNDUR / "truth.csv")
 

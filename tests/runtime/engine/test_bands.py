@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from benchmarks.recordings import CASES, NAMES, SIMULATED, band_coverage, replay
 from rotorwatch.devices.frames import I_ANG, V_ANG
 from rotorwatch.devices.machines.unit import Tolerance
 from rotorwatch.devices.quantities import wrap_degrees
 from rotorwatch.replay.scoring import load_truth
 from tests.conftest import KUNDUR
+from tests.support.recordings import CASES, NAMES, SIMULATED, band_coverage, replay
 
 
 @pytest.mark.parametrize("case", CASES)

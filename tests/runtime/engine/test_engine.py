@@ -9,11 +9,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.recordings import read_frames
 from rotorwatch import Estimator, Frame
 from rotorwatch.devices.frames import TIME, V_MAG
 from rotorwatch.runtime.engine.core import Engine
 from tests.conftest import KUNDUR
+from tests.support.recordings import read_frames
 
 FAULT = read_frames(KUNDUR / "pmu.csv")[40:130]
 START = FAULT[0, TIME]

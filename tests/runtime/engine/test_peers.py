@@ -3,10 +3,10 @@ import json
 import numpy as np
 import pytest
 
-from benchmarks.comparison import recording, rmse
-from benchmarks.peers import Model, filterpy_ekf, filterpy_ukf, numpy_ekf
-from benchmarks.recordings import NAMES, SIMULATED
 from rotorwatch import load_unit
+from tests.support.peers import Model, filterpy_ekf, filterpy_ukf, numpy_ekf
+from tests.support.recordings import NAMES, SIMULATED
+from tests.support.runs import recording, rmse
 
 FOLDER = SIMULATED / "kundur-g3"
 

@@ -6,13 +6,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.fleet import fleet_messages, write_site
-from benchmarks.recordings import replay
 from rotorwatch import Frame
 from rotorwatch.devices.wire.json_tables import TableCodec
 from rotorwatch.runtime.service.site import Worker, load_site
 from rotorwatch.runtime.service.site_estimator import SiteEstimator
-from tests.servers import Listener, wait_until
+from tests.support.fleet import fleet_messages, write_site
+from tests.support.recordings import replay
+from tests.support.servers import Listener, wait_until
 
 UNITS = 12
 

@@ -5,7 +5,6 @@ import signal
 import pyarrow.csv
 import pytest
 
-from benchmarks.thesis_cases import CASES, run_case
 from rotorwatch import Frame
 from rotorwatch.devices.wire.json_packets import encode_frame
 from rotorwatch.replay.output import write_columns
@@ -15,7 +14,8 @@ from rotorwatch.runtime.service.supervisor import Service
 from rotorwatch.runtime.transport import mqtt_connection as session
 from rotorwatch.runtime.transport.broker import BrokerAccess
 from tests.conftest import KUNDUR
-from tests.servers import Listener, wait_until
+from tests.support.servers import Listener, wait_until
+from tests.support.thesis_cases import CASES, run_case
 
 NAME = "kundur-g3"
 

@@ -12,7 +12,6 @@ from prometheus_client.parser import text_string_to_metric_families
 from rich.console import Console
 from typer.testing import CliRunner
 
-from benchmarks.recordings import ROOT
 from rotorwatch.cli.watch import watch
 from rotorwatch.errors import InputError, RotorwatchError
 from rotorwatch.runtime.findings.health import Health
@@ -21,7 +20,8 @@ from rotorwatch.runtime.transport.broker import BrokerAccess
 from rotorwatch.runtime.transport.embedded_broker import free_port
 from rotorwatch.views import terminal as watch_view
 from tests.runtime.transport.test_mqtt_connection import until
-from tests.servers import Listener, listening, wait_until
+from tests.support.recordings import ROOT
+from tests.support.servers import Listener, listening, wait_until
 
 log = logging.getLogger("rotorwatch")
 

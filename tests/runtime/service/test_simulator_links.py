@@ -9,7 +9,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.recordings import ROOT
 from rotorwatch import Estimator, Frame, InputError
 from rotorwatch.devices.frames import TIME, as_estimates
 from rotorwatch.devices.wire import c37118, raw, villas
@@ -21,7 +20,8 @@ from rotorwatch.devices.wire.json_packets import encode_frame
 from rotorwatch.runtime.service.site import ServiceSettings, Site, load_site
 from rotorwatch.runtime.service.site_estimator import SiteEstimator
 from rotorwatch.runtime.transport.embedded_broker import free_port
-from tests.servers import listening, wait_until
+from tests.support.recordings import ROOT
+from tests.support.servers import listening, wait_until
 
 SITE = re.search(r"```toml\n(.*?)```", (ROOT / "docs/simulators.md").read_text(), re.DOTALL)[1]
 STAMP = 1700000000.02

@@ -11,14 +11,14 @@ import numpy as np
 import pyarrow.csv
 import pytest
 
-from benchmarks.recordings import ROOT
 from rotorwatch.devices.frames import TIME
 from rotorwatch.devices.wire.json_packets import encode_frame
 from rotorwatch.runtime.engine.core import Engine
 from rotorwatch.runtime.transport.embedded_broker import free_port
 from tests.runtime.service.test_live import renamed
-from tests.servers import Listener, wait_until
-from tests.wire_tools import IDCODE, FakePmu, encode_recording
+from tests.support.recordings import ROOT
+from tests.support.servers import Listener, wait_until
+from tests.support.wire_tools import IDCODE, FakePmu, encode_recording
 
 
 def inline(value):

@@ -15,7 +15,7 @@ from rotorwatch.runtime.transport import mqtt_client
 from rotorwatch.runtime.transport import mqtt_connection as session
 from rotorwatch.runtime.transport.broker import BrokerAccess
 from rotorwatch.runtime.transport.mqtt_connection import OFFLINE, MqttConnection
-from tests.servers import Listener, Mosquitto, wait_until
+from tests.support.servers import Listener, Mosquitto, wait_until
 
 STATUS = "rotorwatch/x/status"
 

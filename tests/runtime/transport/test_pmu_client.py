@@ -14,8 +14,8 @@ from rotorwatch.errors import InputError, RotorwatchError
 from rotorwatch.runtime.transport import pmu_client
 from rotorwatch.runtime.transport.pmu_client import PmuClient
 from tests.devices.wire.test_c37118 import PLAIN, VECTORS, T, data_frame
-from tests.servers import wait_until
-from tests.wire_tools import IDCODE, FakePmu
+from tests.support.servers import wait_until
+from tests.support.wire_tools import IDCODE, FakePmu
 
 CONFIGURATION = c37118.encode_configuration(PLAIN)
 both_transports = pytest.mark.parametrize("transport", ["tcp", "udp"])

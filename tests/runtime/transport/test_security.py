@@ -6,14 +6,14 @@ import subprocess
 import msgspec
 import pytest
 
-from benchmarks.recordings import ROOT
 from rotorwatch.cli.broker_options import make_broker
 from rotorwatch.errors import InputError, RotorwatchError
 from rotorwatch.replay.publisher import publish
 from rotorwatch.runtime.transport.broker import BrokerAccess, BrokerSettings
 from rotorwatch.runtime.transport.mqtt_connection import OFFLINE, ONLINE, MqttConnection
 from tests.runtime.transport.test_mqtt_connection import STATUS, drive, until
-from tests.servers import Mosquitto
+from tests.support.recordings import ROOT
+from tests.support.servers import Mosquitto
 
 SECRET = "sésame ouvre"
 GOOD = {"username": "rotorwatch", "password_file": "password", "ca_file": "ca.pem"}

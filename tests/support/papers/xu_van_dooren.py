@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from benchmarks.recordings import ROOT
 from rotorwatch import design_plant, load_plant
 from rotorwatch.papers.xu_van_dooren_lmi import inequality
+from tests.support.recordings import ROOT
 
 EXAMPLE = ROOT / "examples/papers/xu-van-dooren.toml"
 PUBLISHED = {

@@ -8,7 +8,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from benchmarks.recordings import replay
 from rotorwatch import Unit
 from rotorwatch.design.lipschitz import LipschitzPlant
 from rotorwatch.design.theorem6 import generator_plant
@@ -19,6 +18,7 @@ from rotorwatch.devices.machines.unit import infinite_bus, pmu_bases
 from rotorwatch.devices.machines.windings import Windings
 from rotorwatch.devices.quantities import Array, wrap_degrees
 from rotorwatch.runtime.engine.core import FilterDesign
+from tests.support.recordings import replay
 
 Nonlinearity = Callable[[Array], Array]
 

@@ -15,7 +15,7 @@ from rotorwatch.devices.wire.c37118 import Block, Command, Configuration, Data, 
 from rotorwatch.devices.wire.c37118_stream import Splitter
 from rotorwatch.devices.wire.json_packets import encode_frame
 from rotorwatch.runtime.findings.plausibility import reporting_rate
-from tests.servers import wait_until
+from tests.support.servers import wait_until
 
 IDCODE = 7
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from rotorwatch.papers.plant_file import PlantDesign, design_plant, load_plant
 
-EXAMPLES = Path(__file__).parents[2] / "examples" / "papers"
+EXAMPLES = Path(__file__).parents[3] / "examples" / "papers"
 PUBLISHED = {"theorem-1": "0.1614", "theorem-2": "0.29106", "conventional": "1.46202"}
 
 

@@ -2,8 +2,8 @@
 
 from msgspec.structs import replace
 
-from benchmarks.recordings import ROOT
 from rotorwatch.papers.plant_file import design_plant, load_plant
+from tests.support.recordings import ROOT
 
 
 def _figures(example: int, **changes: object) -> dict[str, float]:

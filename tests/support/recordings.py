@@ -13,7 +13,7 @@ from rotorwatch.replay.playback import Playback
 from rotorwatch.replay.scoring import Score, Truth, load_truth
 from rotorwatch.runtime.engine.core import FilterDesign
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 SIMULATED = ROOT / "tests/data/simulated"
 FIELD = ROOT.parent / "shared/recordings/field"
 NAMES = ("ieee14-g1", "kundur-g1", "kundur-g3", "npcc-g8")

@@ -3,10 +3,10 @@
 import numpy as np
 from filterpy.kalman import ExtendedKalmanFilter
 
-from benchmarks.recordings import ROOT
 from rotorwatch import design_plant, load_plant, make_plant
 from rotorwatch.errors import NoDesignError
 from rotorwatch.files import read_toml
+from tests.support.recordings import ROOT
 
 NOMINAL, ROBUST = (ROOT / f"examples/papers/ryu-son-kwon{suffix}.toml" for suffix in ("", "-robust"))
 B = np.array([0.5, 1.5])

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from rotorwatch.errors import NoDesignError
 from rotorwatch.papers.plant_file import design_plant, load_plant
 
-EXAMPLES = Path(__file__).parents[2] / "examples" / "papers"
+EXAMPLES = Path(__file__).parents[3] / "examples" / "papers"
 TABLE_I = {0: "0.77", 0.3: "0.9716", 0.5: "1.2895", 0.6: "1.6545", 0.7: "2.5125", 0.778: "4.4899"}
 
 

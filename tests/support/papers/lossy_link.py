@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from benchmarks.thesis_cases import EXAMPLE_5, EXAMPLE_6
 from rotorwatch.design.lipschitz_lmi import solve_lipschitz
 from rotorwatch.devices.quantities import spectral_radius
+from tests.support.thesis_cases import EXAMPLE_5, EXAMPLE_6
 
 
 def rows() -> list[tuple[str, str, str, str, str]]:

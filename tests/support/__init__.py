@@ -1,0 +1,1 @@
+"""What tests and benchmarks share: recordings, servers, peers and published examples."""
