@@ -1,6 +1,7 @@
 """`rotorwatch batch`."""
 
 from collections import Counter
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -27,10 +28,11 @@ def batch(
     """Replay many logs, skipping those that are done."""
     from rotorwatch.design.file import load_design
     from rotorwatch.devices.machines.unit import MAX_WAIT_S
-    from rotorwatch.replay.archive import write_summary
+    from rotorwatch.replay.archive import run_task, write_summary
     from rotorwatch.replay.archive_tasks import SUMMARY_FILE, Entry, Options, plan, read_manifest
     from rotorwatch.replay.archive_workers import run_locally, run_on_cluster
     from rotorwatch.replay.smoother import require_smoothable
+    from rotorwatch.views.replay_files import replay_to_files
 
     if (source.suffix.lower() == ".toml") == bool(logs):
         raise InputError(f"{source}: give either a design file and logs, or a manifest (.toml) alone")
@@ -50,9 +52,9 @@ def batch(
         output.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"{output}: cannot make the folder: {error.strerror}") from None
-    results = []
+    results, work = [], partial(run_task, replay=replay_to_files)
     try:
-        for result in run_on_cluster(tasks, scheduler) if scheduler else run_locally(tasks, workers):
+        for result in run_on_cluster(tasks, scheduler, work) if scheduler else run_locally(tasks, workers, work):
             results.append(result)
             print(f"[{len(results)}/{len(tasks)}] {result.state}: {result.task.log}", flush=True)
             if result.error:

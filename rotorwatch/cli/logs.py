@@ -39,7 +39,8 @@ def replay(
 
     from rotorwatch.design.document import read_document
     from rotorwatch.design.file import load_design
-    from rotorwatch.replay.job import Job, replay_to_files
+    from rotorwatch.replay.job import Job
+    from rotorwatch.views.replay_files import replay_to_files
 
     if not (output or report or plot):
         raise InputError("nothing to write; give --output, --report or --plot")

@@ -4,7 +4,7 @@ import csv
 import glob
 import hashlib
 import io
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
@@ -17,10 +17,12 @@ from rotorwatch.devices.frames import STATUSES
 from rotorwatch.errors import RotorwatchError
 from rotorwatch.files import atomic_write, open_input
 from rotorwatch.replay.archive_tasks import SUMMARY_FILE, Task
-from rotorwatch.replay.job import Job, Outcome, replay_to_files
+from rotorwatch.replay.job import Job, Outcome
 from rotorwatch.replay.recordings import find_recording
 
 RECEIPT = "done.json"
+
+Replay = Callable[[Job, Path, Path | None], Outcome]  # writes the estimates, and the report if that has a path
 
 
 class Result(NamedTuple):
@@ -70,7 +72,7 @@ def failure(task: Task, reason: str) -> Result:
     return Result(task, "failed", error=reason if str(task.log) in reason else f"{task.log}: {reason}")
 
 
-def _replay(task: Task) -> Result:
+def _replay(task: Task, replay: Replay) -> Result:
     inputs, estimates = _fingerprint(task), task.output(task.options.format)
     report = task.output("html") if task.options.report else None
     outputs = [path for path in (estimates, report) if path]
@@ -81,15 +83,15 @@ def _replay(task: Task) -> Result:
     _clear(task)
     job = Job(load_design(task.design), task.log, task.mapping, task.options.wait, smooth=task.options.smooth)
     task.stem.parent.mkdir(parents=True, exist_ok=True)
-    outcome = replay_to_files(job, estimates, report)
+    outcome = replay(job, estimates, report)
     with atomic_write(task.output(RECEIPT)) as file:
         file.write(msgspec.json.encode(_Receipt(inputs, [_digest(path) for path in outputs], outcome)))
     return Result(task, "done", outcome)
 
 
-def run_task(task: Task) -> Result:
+def run_task(task: Task, replay: Replay) -> Result:
     try:
-        return _replay(task)
+        return _replay(task, replay)
     except (RotorwatchError, OSError) as error:
         return failure(task, str(error))
     except Exception as error:  # whatever one file does, the rest must finish

@@ -10,7 +10,7 @@ from functools import partial
 from multiprocessing import get_context
 
 from rotorwatch.errors import InputError, RotorwatchError
-from rotorwatch.replay.archive import Result, failure, run_task
+from rotorwatch.replay.archive import Result, failure
 from rotorwatch.replay.archive_tasks import Task
 
 Work = Callable[[Task], Result]
@@ -24,7 +24,7 @@ def _worker() -> ProcessPoolExecutor:
     return ProcessPoolExecutor(1, get_context("spawn"), signal.signal, (signal.SIGINT, signal.SIG_DFL))
 
 
-def run_locally(tasks: list[Task], workers: int | None = None, work: Work = run_task) -> Iterator[Result]:
+def run_locally(tasks: list[Task], workers: int | None, work: Work) -> Iterator[Result]:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     waiting, idle = deque(tasks), [_worker() for _ in range(min(workers or cores, len(tasks)))]
     busy: dict[Future[Result], tuple[Task, ProcessPoolExecutor]] = {}
@@ -45,7 +45,7 @@ def run_locally(tasks: list[Task], workers: int | None = None, work: Work = run_
             pool.shutdown(cancel_futures=True)
 
 
-def run_on_cluster(tasks: list[Task], scheduler: str, work: Work = run_task) -> Iterator[Result]:
+def run_on_cluster(tasks: list[Task], scheduler: str, work: Work) -> Iterator[Result]:
     try:
         from distributed import Client, KilledWorker, as_completed
     except ImportError:

@@ -1,10 +1,8 @@
-"""A whole replay, from a log to files or to a DataFrame."""
+"""A whole replay, from a log to sinks or to a DataFrame."""
 
 import warnings
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import msgspec
@@ -16,12 +14,10 @@ from rotorwatch.devices.machines.log_mapping import LogMapping
 from rotorwatch.errors import RotorwatchError
 from rotorwatch.files import PathLike, convert
 from rotorwatch.replay.log import Log
-from rotorwatch.replay.output import Sink, arrow_table, estimate_file
+from rotorwatch.replay.output import Sink, arrow_table
 from rotorwatch.replay.playback import Playback
-from rotorwatch.replay.scoring import SETTLING_S, Score, load_truth
 from rotorwatch.replay.smoother import require_smoothable, smoothed
 from rotorwatch.replay.typical_band import TypicalBand, band_scope
-from rotorwatch.views.plot import Plot
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -81,7 +77,7 @@ def _outcome(log: Log, playback: Playback) -> Outcome:
     return Outcome(name, statuses, playback.out_of_region, list(log.notes), lines, doubts)
 
 
-def _play(job: Job, sinks: list[Sink], progress: Callable[[float], None] | None = None) -> tuple[Outcome, Playback]:
+def play(job: Job, sinks: list[Sink], progress: Callable[[float], None] | None = None) -> tuple[Outcome, Playback]:
     log = Log(job.log, job.design.unit, job.mapping)
     if job.smooth:
         require_smoothable(job.design.unit, log.recording.wait if log.recording and job.wait is None else job.wait)
@@ -103,39 +99,6 @@ def _play(job: Job, sinks: list[Sink], progress: Callable[[float], None] | None 
     return outcome, playback
 
 
-def replay_to_files(
-    job: Job,
-    output: PathLike | None,
-    report: PathLike | None = None,
-    plot: PathLike | None = None,
-    truth: PathLike | None = None,
-    progress: Callable[[float], None] | None = None,
-) -> Outcome:
-    unit, states = job.design.unit, load_truth(truth) if truth else None
-    score = Score(states, unit.pmu.rate) if states else None
-    title = f"{unit.name}, smoothed" if job.smooth else unit.name
-    picture, page = Plot(plot, title, states, band_scope(unit)) if plot else None, None
-    if report:
-        from rotorwatch.views.report.page import Report  # scipy.signal is slow to import
-
-        page = Report(job.design, states, job.smooth)
-    with ExitStack() as stack:
-        write = stack.enter_context(estimate_file(output)) if output else None
-        outcome, playback = _play(job, [sink for sink in (write, score, picture, page) if sink], progress)
-    if score and score.rmse:
-        errors = ", ".join(f"{name} {rmse:.3g}" for name, rmse in score.rmse.items())
-        outcome.summary.append(f"RMSE from {SETTLING_S:g} s on: {errors}")
-    if picture:
-        picture.save()
-    if page and report:
-        page.save(report, Path(job.log).name, [*outcome.notes, *outcome.summary], outcome.warnings, playback.tally)
-        if (fit := page.fit.verdict(playback.tally)).doubtful:
-            outcome.warnings.append(fit.text)
-    if score and not score.rmse:
-        raise RotorwatchError(f"{truth}: shares no time with the estimates after its first {SETTLING_S:g} s")
-    return outcome
-
-
 def replay_log(
     design: Design | PathLike, path: PathLike, *, wait: float | None = None, smooth: bool = False, **log: Any
 ) -> "pd.DataFrame":
@@ -146,7 +109,7 @@ def replay_log(
     """
     design = design if isinstance(design, Design) else load_design(design)
     job, tables = Job(design, path, convert(log, LogMapping, "replay_log"), wait, smooth=smooth), []
-    outcome, _ = _play(job, [lambda rows: tables.append(arrow_table(rows))])
+    outcome, _ = play(job, [lambda rows: tables.append(arrow_table(rows))])
     for text in outcome.warnings:
         warnings.warn(f"{path}: {text}", stacklevel=2)
     # The columns are Python's memory, which Arrow's threads must not hold when Python exits.

@@ -7,7 +7,7 @@ import pytest
 
 from rotorwatch.devices.machines.log_mapping import LogMapping
 from rotorwatch.replay import archive_workers
-from rotorwatch.replay.archive import Result, run_task
+from rotorwatch.replay.archive import Result
 from rotorwatch.replay.archive_tasks import SUMMARY_FILE, Entry, Options, plan
 from rotorwatch.replay.archive_workers import DIED, run_locally, run_on_cluster
 from tests.conftest import KUNDUR
@@ -24,7 +24,7 @@ def logs(tmp_path):
 @pytest.fixture
 def batch(cli, tmp_path, monkeypatch):
     """The command in this process, which saves starting workers."""
-    monkeypatch.setattr(archive_workers, "run_locally", lambda tasks, workers: map(run_task, tasks))
+    monkeypatch.setattr(archive_workers, "run_locally", lambda tasks, workers, work: map(work, tasks))
     return lambda *arguments: cli("batch", "-o", tmp_path / "out", *arguments)
 
 
