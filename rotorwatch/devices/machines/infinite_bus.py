@@ -5,6 +5,7 @@ x = (δ, Δω, E′q, E′d), with δ in radians against the bus. The signs are 
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -50,13 +51,17 @@ class InfiniteBus:
         impedance: Array = np.array([[self.machine.xd1 + self.grid.x, -r], [-r, -(self.machine.xq1 + self.grid.x)]])
         return np.asarray(np.linalg.inv(impedance), float)
 
+    _admittance = cached_property(admittance)
+
     def currents(self, x: Array, voltage: float | None = None) -> Array:
         """(id, iq). `voltage` replaces the bus voltage, as a fault does."""
         bus = self.grid.voltage if voltage is None else voltage
-        return np.asarray(self.admittance() @ [bus * np.cos(x[0]) - x[2], -bus * np.sin(x[0]) - x[3]])
+        return np.asarray(self._admittance @ [bus * np.cos(x[0]) - x[2], -bus * np.sin(x[0]) - x[3]])
 
     def power(self, x: Array, voltage: float | None = None) -> Array:
-        i_d, i_q = self.currents(x, voltage)
+        return self._power(x, *self.currents(x, voltage))
+
+    def _power(self, x: Array, i_d: float, i_q: float) -> Array:
         return np.asarray(x[3] * i_d + x[2] * i_q + (self.machine.xd1 - self.machine.xq1) * i_d * i_q)
 
     def derivative(self, x: Array, efd: float | None = None, voltage: float | None = None) -> Array:
@@ -65,7 +70,7 @@ class InfiniteBus:
         return np.array(
             [
                 math.tau * m.frequency_hz * x[1],
-                (self.inputs.tm - self.power(x, voltage) - m.D * x[1]) / (2 * m.H),
+                (self.inputs.tm - self._power(x, i_d, i_q) - m.D * x[1]) / (2 * m.H),
                 ((self.inputs.efd if efd is None else efd) - x[2] + (m.xd - m.xd1) * i_d) / m.Td10,
                 (-x[3] - (m.xq - m.xq1) * i_q) / m.Tq10,
             ]

@@ -7,10 +7,9 @@ from collections import deque
 import numpy as np
 
 from rotorwatch.devices.frames import Frame
-from rotorwatch.devices.machines.simulator import ANGLE_NOISE_DEG, MAGNITUDE_NOISE
 from rotorwatch.devices.machines.unit import Unit, pmu_bases, transformer_of
 
-FREQUENCY_NOISE_HZ = 0.002
+MAGNITUDE_NOISE, ANGLE_NOISE_DEG, FREQUENCY_NOISE_HZ = 1e-3, 0.05, 0.002
 
 
 class Instrument:
@@ -42,6 +41,10 @@ class Instrument:
             frequency + FREQUENCY_NOISE_HZ * noise[4],
         )
 
-    def _polar(self, phasor: complex, size_noise: float, angle_noise: float) -> tuple[float, float]:
+    def ideal_report(self, time: float, voltage: complex, current: complex) -> Frame:
+        """The per-unit phasors of one instant, with no window, noise or frequency."""
+        return Frame(time, *self._polar(voltage * self._bases[0]), *self._polar(current * self._bases[1]))
+
+    def _polar(self, phasor: complex, size_noise: float = 0, angle_noise: float = 0) -> tuple[float, float]:
         angle = math.degrees(cmath.phase(phasor)) + self._shift + ANGLE_NOISE_DEG * angle_noise
         return abs(phasor) * (1 + MAGNITUDE_NOISE * size_noise), math.remainder(angle, 360)

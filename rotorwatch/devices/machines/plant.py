@@ -8,7 +8,7 @@ import numpy as np
 
 from rotorwatch.devices.frames import Frame
 from rotorwatch.devices.machines.bench import Bench
-from rotorwatch.devices.machines.generators import Conditions, GridGenerator, ThesisGenerator
+from rotorwatch.devices.machines.generators import Conditions, GridGenerator, Outputs, ThesisGenerator
 from rotorwatch.devices.machines.instrument import Instrument
 from rotorwatch.devices.machines.unit import Unit
 from rotorwatch.errors import InputError, RotorwatchError
@@ -25,10 +25,10 @@ class Plant:
     """`step` may be called beyond `frames`.
 
     The PMU's window is centred on its stamp, so when the frame for time t is given the plant has already reached
-    t + `latency`. That is the earliest at which a set-point can act.
+    t + `latency`. That is the earliest at which a set-point can act. An `ideal_pmu` has no window, and so no latency.
     """
 
-    def __init__(self, unit: Unit, bench: Bench) -> None:
+    def __init__(self, unit: Unit, bench: Bench, *, ideal_pmu: bool = False) -> None:
         self.unit, self.bench = unit, bench
         self.frames = round(bench.duration * unit.pmu.rate) + 1
         self._model = GridGenerator(unit, bench) if unit.reads_phasors else ThesisGenerator(unit, bench)
@@ -51,14 +51,15 @@ class Plant:
 
         self._substeps = math.ceil(1 / (unit.pmu.rate * self._longest_step()) - 1e-9)
         self._step_rate = unit.pmu.rate * self._substeps
-        self._lead = math.ceil(self._step_rate / unit.machine.frequency_hz - 1e-9) if unit.reads_phasors else 0
+        windowed = unit.reads_phasors and not ideal_pmu
+        self._lead = math.ceil(self._step_rate / unit.machine.frequency_hz - 1e-9) if windowed else 0
         self.latency = self._lead / self._step_rate
         self._steps = self._frame = 0
         self._instrument = Instrument(unit, self._random) if unit.reads_phasors else None
-        if self._instrument:
+        if self._instrument and self._lead:
             before = self._model.outputs(0, self._x, Conditions(bench.voltage_pu, bench.power_pu))
             self._instrument.record(-1, 0, before.voltage, before.current)
-        self._pending: deque[tuple[float, dict[str, float]]] = deque()
+        self._pending: deque[tuple[Outputs, dict[str, float]]] = deque()
         self._sample(0.0)
 
     def set_points(self, /, **values: float) -> None:
@@ -79,11 +80,12 @@ class Plant:
         while self._steps < self._frame * self._substeps + self._lead:
             self._advance()
         self._frame += 1
-        power, truth = self._pending.popleft()
-        frame = self._instrument.report(truth["time"]) if self._instrument else Frame(truth["time"], p_pu=power)
-        if self.unit.pmu.field_voltage or not self._instrument:
-            frame = frame._replace(efd_pu=truth["efd_pu"])
-        return frame, truth
+        seen, truth = self._pending.popleft()
+        time, pmu = truth["time"], self._instrument
+        if not pmu:
+            return Frame(time, p_pu=seen.power, efd_pu=seen.efd), truth
+        frame = pmu.report(time) if self._lead else pmu.ideal_report(time, seen.voltage, seen.current)
+        return frame._replace(efd_pu=seen.efd) if self.unit.pmu.field_voltage else frame, truth
 
     def _longest_step(self) -> float:
         """No longer than the fastest time constant, which is at its shortest during a bolted fault."""
@@ -124,7 +126,9 @@ class Plant:
             t = edge
         self._integrate(t, end)
         if not abs(self._x[1]) < RUNAWAY_PU:
-            raise RotorwatchError(f"the rotor has run away by {end:.2f} s; shorten the run, or switch the governor on")
+            raise RotorwatchError(
+                f"the rotor has run away by {end:.2f} s; shorten the run, or in a scenario file switch the governor on"
+            )
         self._steps += 1
         if self._steps % self._substeps == 0:
             if self._random and not self._instrument:
@@ -141,7 +145,7 @@ class Plant:
         k4 = slope(end, x + h * k3, now)
         self._x = x + h / 6 * (k1 + 2 * (k2 + k3) + k4)
         self._model.limit(self._x)
-        if self._instrument:
+        if self._instrument and self._lead:
             seen = self._model.outputs(t + h / 2, middle, now)
             self._instrument.record(t, end, seen.voltage, seen.current)
 
@@ -157,4 +161,4 @@ class Plant:
         delta, slip, eq1 = self._x[:3].tolist()
         angles = (math.remainder(math.degrees(angle), 360) for angle in (delta, seen.load_angle))
         values = (t, *angles, 1 + slip, eq1, seen.ed1, seen.tm, seen.efd)
-        self._pending.append((seen.power, dict(zip(TRUTH_KEYS, values, strict=True))))
+        self._pending.append((seen, dict(zip(TRUTH_KEYS, values, strict=True))))

@@ -1,4 +1,4 @@
-"""The machines' equations for the simulators, written apart from the matrices that the filter uses.
+"""The machines' equations for the simulator, written apart from the matrices that the filter uses.
 
 The states are (δ, Δω, E′q, ψkd, E′d, ψkq). Complex numbers are d + jq unless they are named as phasors.
 """

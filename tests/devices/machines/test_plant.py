@@ -172,3 +172,12 @@ def test_the_thesis_generator_returns_from_a_kick():
 def test_what_cannot_be_simulated_is_refused(keys, message):
     with pytest.raises(InputError, match=message):
         plant(**keys)
+
+
+def test_an_ideal_pmu_shows_a_fault_whole_in_the_frame_at_its_start():
+    bench = convert({"duration": 1.1, "noise": False, "event": [{"kind": "fault", "at": 1}]}, Bench, "bench.toml")
+    ideal = Plant(KUNDUR, bench, ideal_pmu=True)
+    sharp, windowed = (volts(run(each)[0]) for each in (ideal, Plant(KUNDUR, bench)))
+    start = round(KUNDUR.pmu.rate)
+    assert ideal.latency == 0 and sharp[:start] == approx(1) and sharp[start] < 0.7
+    assert windowed[start] == approx((1 + sharp[start]) / 2, abs=0.01)
