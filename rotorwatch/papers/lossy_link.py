@@ -37,14 +37,9 @@ class Theorem5(Problem, tag="theorem5", frozen=True, kw_only=True):
     def _plant(self) -> LipschitzPlant:
         matrices, constants = self.matrices(A="nn", C="mn", D="nw", H="zn"), []
         for name, function in zip("fg", self._nonlinearities(), strict=True):
-            stated, known = getattr(self, f"lipschitz_{name}"), function.lipschitz()
             if function(np.zeros(len(self.A))).any():
                 raise InputError(f"the proof needs {name}(0) = 0; write the plant in deviations from its equilibrium")
-            if stated is None and known is None:
-                raise InputError(f"no Lipschitz constant is known for {name}; give lipschitz_{name}")
-            if stated is not None and known is not None and stated < known * (1 - 1e-12):
-                raise InputError(f"lipschitz_{name} is {stated:g}, but the terms of {name} have slopes up to {known:g}")
-            constants.append(float(known or 0 if stated is None else stated))
+            constants.append(function.lipschitz(getattr(self, f"lipschitz_{name}")))
         (A, C, D, H), (rho1, rho2) = matrices.values(), constants
         return LipschitzPlant(A, C, D, H, rho1, rho2, self.arrival_probability, self.delay_samples, self._uncertainty())
 

@@ -38,7 +38,7 @@ class Nonlinearity:
     """`given` is a plant's key `name`: None for zero, a list of terms, or a callable from x to a vector."""
 
     def __init__(self, name: str, given: Any, rows: int, states: int) -> None:
-        self._rows, self._states = rows, states
+        self._name, self._rows, self._states = name, rows, states
         self._callable = given if callable(given) else None
         self.terms = [] if given is None or callable(given) else convert(given, list[Term], name)
         if self._callable and np.shape(self._callable(np.zeros(states))) != (rows,):
@@ -52,10 +52,14 @@ class Nonlinearity:
     def __call__(self, x: Array) -> Array:
         if self._callable:
             return np.asarray(self._callable(x), float)
-        values = np.zeros(self._rows)
+        values = np.zeros((self._rows, *np.shape(x)[1:]))
         for term in self.terms:
             values[term.row - 1] += term.scale * math.prod(FUNCTIONS[name][0](x[state - 1]) for name, state in term.of)
         return values
+
+    def on_rows(self, x: Array) -> Array:
+        """The value at every row of x. Named terms take all rows at once."""
+        return np.array([self(row) for row in x]) if self._callable else self(x.T).T
 
     def slopes(self) -> Array | None:
         """Bounds on the size of each entry of the Jacobian, everywhere; None where none is known."""
@@ -67,6 +71,12 @@ class Nonlinearity:
             bounds[term.row - 1, state - 1] += abs(term.scale) * FUNCTIONS[name][1]
         return bounds if np.isfinite(bounds).all() else None
 
-    def lipschitz(self) -> float | None:
-        slopes = self.slopes()
-        return None if slopes is None else float(np.linalg.norm(slopes, 2))
+    def lipschitz(self, stated: float | None = None) -> float:
+        """The `stated` constant, unless the terms contradict it; without one, that of the terms."""
+        name, slopes = self._name, self.slopes()
+        if stated is None and slopes is None:
+            raise InputError(f"no Lipschitz constant is known for {name}; give lipschitz_{name}")
+        known = 0.0 if slopes is None else float(np.linalg.norm(slopes, 2))
+        if stated is not None and stated < known * (1 - 1e-12):
+            raise InputError(f"lipschitz_{name} is {stated:g}, but the terms of {name} have slopes up to {known:g}")
+        return known if stated is None else float(stated)

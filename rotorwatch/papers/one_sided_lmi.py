@@ -1,14 +1,15 @@
 """Theorems 1 to 4 as linear matrix inequalities, written apart from the checks."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
+from rotorwatch.design.lipschitz import Matrices
 from rotorwatch.design.solver import at_least, schur, solve, symmetric
 from rotorwatch.errors import InputError, NoDesignError
-from rotorwatch.papers.one_sided_plant import OneSidedPlant
 from rotorwatch.papers.problem import Solution
 
 MARGIN = 1e-7
@@ -16,15 +17,26 @@ MARGIN = 1e-7
 PRICE = 1e-9
 
 
-def solve_one_sided(plant: OneSidedPlant, solver: str | None) -> Solution:
+class Aims(NamedTuple):
+    """The plant file's keys of the same names."""
+
+    epsilon: float
+    mu: float | None
+    max_rho: float | None
+    gain_price: float
+
+
+def solve_one_sided(
+    given: Matrices, theorem: int, aims: Aims, failed: Callable[[Solution], str | None], solver: str | None
+) -> Solution:
     """The largest ρ, or under Theorem 3 the least μ² − ρ."""
-    given, theorem, epsilon = plant.arrays(), plant.theorem(), plant.epsilon
+    epsilon = aims.epsilon
     A, C, D, H = (given[name] for name in "ACDH")
     m, n = len(C), H.shape[1]
     least_mu = max(float(np.linalg.norm(D, 2)) / math.sqrt(epsilon), 1e-9) * (1 + 1e-9)
-    if plant.mu and plant.mu < least_mu:
+    if aims.mu and aims.mu < least_mu:
         raise NoDesignError(f"Theorem {theorem} needs μ > ‖D‖/√ε = {least_mu:.4g}; raise mu or epsilon")
-    if theorem < 3 and "Q" not in given and plant.max_rho is None and np.linalg.matrix_rank(C) == n:
+    if theorem < 3 and "Q" not in given and aims.max_rho is None and np.linalg.matrix_rank(C) == n:
         raise InputError("C measures every state, so ρ grows with the gain without bound; give max_rho")
 
     # P is of the order of 1/ε, so the unknowns are εP, εPL and ερ, which keeps them alike for every ε.
@@ -32,11 +44,11 @@ def solve_one_sided(plant: OneSidedPlant, solver: str | None) -> Solution:
     eye, S = np.eye(n), cp.hstack([G, P]) if theorem == 4 else P
     closed = P @ A[m:, m:] + G @ A[:m, m:] if theorem == 4 else P @ A - G @ C
     decay: Any = -(closed + closed.T)
-    cost = PRICE * size - rho + getattr(plant, "gain_price", 0) * cp.sum(cp.abs(G))
+    cost = PRICE * size - rho + aims.gain_price * cp.sum(cp.abs(G))
     constraints = [at_least(P, MARGIN), at_least(schur(size * np.eye(m), [(G, P)]), 0)]
     squares = [(S.T, np.eye(S.shape[1]))]
-    if plant.max_rho is not None:
-        constraints.append(rho <= epsilon * plant.max_rho)
+    if aims.max_rho is not None:
+        constraints.append(rho <= epsilon * aims.max_rho)
     if "Q" in given:
         constraints.append(at_least(decay - epsilon * given["Q"], 1e3 * MARGIN))
         decay = epsilon * given["Q"]
@@ -47,7 +59,7 @@ def solve_one_sided(plant: OneSidedPlant, solver: str | None) -> Solution:
         state = -(A.T @ P2 + P2 @ A + 2 * rho * eye + epsilon * (2 * N1.T @ N1 + N2.T @ N2))
         pairs = [(M1.T @ P2, np.eye(M1.shape[1])), (D.T @ P2, mu2 * np.eye(w) - D.T @ D)]
         constraints += [at_least(P2, MARGIN), at_least(schur(state, pairs), MARGIN)]
-        constraints += [mu2 <= epsilon * plant.mu**2] if plant.mu else []
+        constraints += [mu2 <= epsilon * aims.mu**2] if aims.mu else []
         cost += mu2
     constraints.append(at_least(schur(decay - epsilon * H.T @ H - 2 * rho * eye, squares), MARGIN))
 
@@ -55,11 +67,11 @@ def solve_one_sided(plant: OneSidedPlant, solver: str | None) -> Solution:
         L, certificate, mu = np.linalg.lstsq(P.value, G.value)[0], {"P": P.value / epsilon}, least_mu
         if theorem == 3:
             certificate["P2"] = P2.value / epsilon
-            mu = min(max(mu, math.sqrt(abs(mu2.value) / epsilon) * (1 + 1e-6)), plant.mu or math.inf)
+            mu = min(max(mu, math.sqrt(abs(mu2.value) / epsilon) * (1 + 1e-6)), aims.mu or math.inf)
         for shortfall in np.logspace(-7, -3, 9):  # the solver may overstep the boundary a little
             claimed = float(rho.value - shortfall * (1 + abs(rho.value))) / epsilon
             solution = Solution(L, {"rho": claimed, "mu": mu, "condition_proved": 0.0}, certificate)
-            if plant.failed_condition(solution) is None:
+            if failed(solution) is None:
                 return solution
         return None
 

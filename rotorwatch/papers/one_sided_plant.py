@@ -59,9 +59,10 @@ class OneSidedPlant(Problem, frozen=True, kw_only=True):
             return max(sampled_constant(self.nonlinearity(), W, self.region) for W in self.weights(solution).values())
 
     def solve(self, solver: str | None) -> Solution:
-        from rotorwatch.papers.one_sided_lmi import solve_one_sided
+        from rotorwatch.papers.one_sided_lmi import Aims, solve_one_sided
 
-        solution = solve_one_sided(self, solver)
+        aims = Aims(self.epsilon, self.mu, self.max_rho, getattr(self, "gain_price", 0))
+        solution = solve_one_sided(self.arrays(), self.theorem(), aims, self.failed_condition, solver)
         rho, proved = solution.figures["rho"], self._proved(solution)
         if rho < 0 and self._sampled(solution) > rho:
             needs = "A is stable and M1 and M2 are small enough" if self.theorem() == 3 else "(A, C) is detectable"

@@ -1,6 +1,5 @@
 """Theorems 2 to 4 of Ryu, Son and Kwon: a nonlinear H∞ predictor that starts afresh on every window."""
 
-import math
 from typing import Annotated, Any
 
 import msgspec
@@ -10,7 +9,7 @@ from rotorwatch.design.lipschitz import Matrices, is_positive_definite
 from rotorwatch.devices.quantities import Array, NonNegative, Positive
 from rotorwatch.errors import InputError, SolverError
 from rotorwatch.papers import ryu_check
-from rotorwatch.papers.nonlinearity import FUNCTIONS, Nonlinearity
+from rotorwatch.papers.nonlinearity import Nonlinearity
 from rotorwatch.papers.problem import Matrix, Problem, Samples, Solution, columns, require_even_steps
 from rotorwatch.papers.ryu_check import FirPlant
 
@@ -58,12 +57,7 @@ class RyuSonKwon(Problem, tag="ryu-son-kwon", frozen=True, kw_only=True):
         """V1 or V2."""
         if getattr(self, name) is None:
             return np.zeros((0, len(self.A)))
-        stated, known = getattr(self, f"lipschitz_{name}"), self._function(name, matrices).lipschitz()
-        if stated is None and known is None:
-            raise InputError(f"no Lipschitz constant is known for {name}; give lipschitz_{name}")
-        if stated is not None and known is not None and stated < known * (1 - 1e-12):
-            raise InputError(f"lipschitz_{name} is {stated:g}, but the terms of {name} have slopes up to {known:g}")
-        return float(known or 0 if stated is None else stated) * matrices[f"W{name}"]
+        return self._function(name, matrices).lipschitz(getattr(self, f"lipschitz_{name}")) * matrices[f"W{name}"]
 
     def _plant(self) -> FirPlant:
         given = self._matrices()
@@ -111,15 +105,8 @@ class RyuSonKwon(Problem, tag="ryu-son-kwon", frozen=True, kw_only=True):
         ]
 
     def _on_rows(self, name: str, matrices: Matrices, x: Array) -> Array:
-        """G g or H h of every row of x. Named terms take all rows at once, as each sample is filtered N times."""
-        function, arguments = self._function(name, matrices), x @ matrices[f"W{name}"].T
-        outer = matrices[name.upper()]
-        if callable(getattr(self, name)):
-            return np.asarray(np.array([function(row) for row in arguments]) @ outer.T)
-        values = np.zeros((len(x), outer.shape[1]))
-        for term in function.terms:
-            values[:, term.row - 1] += term.scale * math.prod(FUNCTIONS[f][0](arguments[:, i - 1]) for f, i in term.of)
-        return np.asarray(values @ outer.T)
+        """G g or H h of every row of x."""
+        return self._function(name, matrices).on_rows(x @ matrices[f"W{name}"].T) @ matrices[name.upper()].T
 
     def run(self, solution: Solution, samples: Samples) -> dict[str, Array]:
         require_even_steps(samples.time)

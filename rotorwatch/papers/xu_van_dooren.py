@@ -11,6 +11,7 @@ import math
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from rotorwatch.design.lipschitz import Matrices, is_positive_definite, require_shapes
 from rotorwatch.devices.quantities import Array, Positive
@@ -112,11 +113,11 @@ class XuVanDooren(Problem, tag="xu-van-dooren", frozen=True, kw_only=True):
             if not is_positive_definite(certificate[name]):
                 return f"{name} > 0"
 
-        P, Q = _diagonal(certificate["P1"], certificate["P2"]), _diagonal(certificate["Q1"], certificate["Q2"])
-        A, Ad = (_diagonal(m[a], m[a] - L @ m[c]) for a, c in (("A", "C"), ("Ad", "Cd")))
+        P, Q = block_diag(certificate["P1"], certificate["P2"]), block_diag(certificate["Q1"], certificate["Q2"])
+        A, Ad = (block_diag(m[a], m[a] - L @ m[c]) for a, c in (("A", "C"), ("Ad", "Cd")))
         B, M = (P @ np.vstack([m[b], m[b] - L @ m[d]]) for b, d in (("B", "D"), ("M1", "M2")))
-        G = P @ _diagonal(m["G"], np.hstack([m["G"], -L @ m["H"]]))
-        S1, S2 = (_diagonal(m[f"{S}g"], np.vstack([m[f"{S}g"], m[f"{S}h"]])) for S in ("S1", "S2"))
+        G = P @ block_diag(m["G"], np.hstack([m["G"], -L @ m["H"]]))
+        S1, S2 = (block_diag(m[f"{S}g"], np.vstack([m[f"{S}g"], m[f"{S}h"]])) for S in ("S1", "S2"))
         N = np.hstack([m["N1"], 0 * m["N1"], m["N2"], 0 * m["N2"]])
         E = np.hstack([0 * m["E"], m["E"], 0 * m["Ed"], m["Ed"]])
         now = A.T @ P + P @ A + Q + 2 * e2 * S1.T @ S1 + M @ M.T / e1 + G @ G.T / e2 + B @ B.T / gamma
@@ -155,13 +156,9 @@ class XuVanDooren(Problem, tag="xu-van-dooren", frozen=True, kw_only=True):
         return columns("z", pairs @ np.hstack([m["E"], m["Ed"]]).T) | columns("x", pairs[:, : len(L)])
 
 
-def _diagonal(a: Array, b: Array) -> Array:
-    return np.block([[a, np.zeros((len(a), b.shape[1]))], [np.zeros((len(b), a.shape[1])), b]])
-
-
 def _covers(S1: Array, S2: Array, slopes: Array) -> bool:
     """Sufficient for ‖J v‖² ≤ 2‖S v‖², with S = diag(S1, S2), whenever |J| ≤ `slopes` entry by entry."""
-    S = _diagonal(S1, S2)
+    S = block_diag(S1, S2)
     inverse = np.linalg.pinv(S)
     unseen = slopes @ np.abs(np.eye(S.shape[1]) - inverse @ S)
     return bool(unseen.max() <= 1e-12 * slopes.max() and np.linalg.norm(slopes @ np.abs(inverse), 2) ** 2 <= 2 + 1e-12)
