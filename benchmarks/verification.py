@@ -33,33 +33,12 @@ RUNS = 100
 
 
 def accuracy(designs: dict[str, Design]) -> None:
-    rows, against_ekf = [], []
+    rows = []
     for name, design in designs.items():
         for case in CASES:
-            ours, reference = recording_errors(design, name, case)
-            ratios = [
-                ours[key] / reference[peer][key]
-                for peer in ("constant_gain", "ekf")
-                for key in ("delta_deg", "speed_pu")
-            ]
-            if case != "no-wait":
-                against_ekf.append(ratios[2:])
-            rows.append([name, case, ours["delta_deg"], ours["speed_pu"] * 1e6, *(f"{r:.2f}" for r in ratios)])
-    means = np.exp(np.log(against_ekf).mean(axis=0))
-    rows.append(["geometric mean", "clean and lossy", "", "", "", "", *(f"{mean:.2f}" for mean in means)])
-    table(
-        [
-            "recording",
-            "link",
-            "angle (°)",
-            "speed (10⁻⁶ pu)",
-            "angle / plain",
-            "speed / plain",
-            "angle / EKF",
-            "speed / EKF",
-        ],
-        rows,
-    )
+            errors, _ = recording_errors(design, name, case)
+            rows.append([name, case, errors["delta_deg"], errors["speed_pu"] * 1e6])
+    table(["recording", "link", "angle (°)", "speed (10⁻⁶ pu)"], rows)
 
 
 def bands_and_smoother(designs: dict[str, Design]) -> None:

@@ -4,25 +4,87 @@ import shutil
 
 import pytest
 
+from rotorwatch.runtime.transport.embedded_broker import free_port
 from tests.support.recordings import ROOT
+from tests.support.servers import wait_until
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+DOCS = ROOT / "docs"
+PAGES = sorted({ROOT / "README.md", *(page.resolve() for page in DOCS.rglob("*.md"))})
+DESIGN = "rotorwatch design examples/steam-unit.toml -o design.json"
+NUMBER = r"[-+]?\d[\d.]*(?:e[-+]\d+)?"
 
 
-def blocks(page, language):
-    return re.findall(f"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+def wording(text):
+    """Figures vary with the clock and the solver, so they are not compared."""
+    return [" ".join(re.sub(NUMBER, "#", line).split()) for line in text.splitlines()]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
-def test_the_examples_run(page, cli, capsys, monkeypatch, tmp_path):
+def missing_lines(shown, printed):
+    return [line for line in wording(shown) if line != "..." and line not in wording(printed)]
+
+
+@pytest.fixture
+def follow(cli, capsys, design_file, processes, monkeypatch, tmp_path):
+    """Do what a page says, in order. What it leaves running is stopped at the next heading."""
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
-    for line in "".join(blocks(page, "sh")).splitlines():
-        if line.startswith("rotorwatch "):
-            assert cli(*shlex.split(line, comments=True)[1:])[0] == 0, line
-    for code in blocks(page, "python"):
-        exec(code, {})
-        assert capsys.readouterr().out
+
+    def run(line, is_shown):
+        arguments = shlex.split(line, comments=True)[1:]
+        if line.endswith("# leave running"):
+            process = processes.start(*arguments)
+            wait_until(lambda: process.output() or process.poll() is not None)
+            assert process.poll() is None, process.output()
+            return process.output
+        if line == DESIGN and not is_shown:
+            shutil.copy(design_file("steam-unit"), "design.json")
+            return str
+        status, output, errors = cli(*arguments)
+        assert status == 0, f"{line}\n{output}{errors}"
+        return lambda: output + errors
+
+    def run_block(commands, shown):
+        *earlier, last = [line for line in commands.splitlines() if line.startswith("rotorwatch ")]
+        for line in earlier:
+            run(line, is_shown=False)
+        printed = run(last, is_shown=bool(shown))
+        if last.endswith("# leave running"):
+            wait_until(lambda: not missing_lines(shown, printed()))
+        assert not missing_lines(shown, printed()), printed()
+
+    def follow_page(text):
+        for section in re.split(r"^## ", text, flags=re.MULTILINE):
+            blocks = r"(?:as `(\S+)`:\n\n)?^```(\w+)\n(.*?)^```(?:\n\n```text\n(.*?)^```)?"
+            for name, language, code, shown in re.findall(blocks, section, re.DOTALL | re.MULTILINE):
+                if name:
+                    (tmp_path / name).write_text(code)
+                elif language == "sh":
+                    run_block(code, shown)
+                elif language == "python":
+                    exec(code, {})
+                    assert capsys.readouterr().out
+            for process in processes.started:
+                process.terminate()
+                process.wait()
+
+    return follow_page
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/estimate-from-a-log.md", "docs/papers.md"])
+def test_the_offline_examples_work_as_printed(page, follow):
+    follow((ROOT / page).read_text())
+
+
+def with_ports(page, ports):
+    return re.sub(r"\b\d{4}\b", lambda number: str(ports.get(number[0], number[0])), (DOCS / page).read_text())
+
+
+def test_the_gateway_page_works_as_printed(follow, mosquitto):
+    follow(with_ports("run-beside-a-gateway.md", {"1883": mosquitto.port, "4712": free_port()}))
+
+
+def test_the_rig_page_works_as_printed(follow):
+    follow(with_ports("test-on-a-rig.md", {"4712": free_port(), "4714": free_port()}))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -33,3 +95,10 @@ def test_the_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+
+def test_the_files_that_contributors_are_sent_to_exist():
+    files = [path.as_posix() for folder in ("rotorwatch", "tests") for path in (ROOT / folder).rglob("*.py")]
+    named = re.findall(r"`([\w/]+\.py)`", (DOCS / "contributing.md").read_text())
+    assert named
+    assert [name for name in named if not any(file.endswith(f"/{name}") for file in files)] == []
