@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from rotorwatch.cli.common import Wait, note, tally
+from rotorwatch.cli.common import Smooth, Wait, note, tally
 from rotorwatch.cli.log_options import LogSettings, Pmu, make_mapping
 from rotorwatch.errors import InputError, RotorwatchError
 
@@ -21,7 +21,7 @@ def batch(
     workers: Annotated[int | None, typer.Option(metavar="N", min=1, help="Processes; one a core by default.")] = None,
     scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")] = None,
     wait: Wait = None,
-    smooth: Annotated[bool, typer.Option("--smooth", help="Use later frames too: closer, but uncertified.")] = False,
+    smooth: Smooth = False,
     pmu: Pmu = None,
     log_settings: LogSettings = None,
 ) -> None:

@@ -1,8 +1,10 @@
 """Options and output shared by the commands."""
 
 import asyncio
+import signal
 import sys
-from collections.abc import Coroutine, Mapping
+from collections.abc import Callable, Coroutine, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -10,6 +12,7 @@ import typer
 
 from rotorwatch.devices.link import LossyLink
 from rotorwatch.errors import InputError
+from rotorwatch.runtime.findings.counts import tally as tally
 
 T = TypeVar("T")
 
@@ -17,6 +20,7 @@ Wait = Annotated[
     float | None,
     typer.Option(metavar="S", help="How long a frame is waited for. The default is the link's max_delay_s."),
 ]
+Smooth = Annotated[bool, typer.Option("--smooth", help="Use later frames too: closer, but uncertified.")]
 Loss = Annotated[float, typer.Option(metavar="P", help="Lose each packet with this probability.")]
 Delay = Annotated[str, typer.Option(metavar="MIN:MAX", help="Delay each packet by a time in this range, in seconds.")]
 Seed = Annotated[int, typer.Option(metavar="N", min=0, help="Seed of the random numbers.")]
@@ -50,9 +54,14 @@ def note(message: str) -> None:
     print(message, file=sys.stderr)
 
 
-def tally(counts: Mapping[str, int], always: tuple[str, ...] = ()) -> str:
-    shown = [f"{count} {name.replace('_', ' ')}" for name, count in counts.items() if count or name in always]
-    return ", ".join(shown) or "none"
+@contextmanager
+def on_interrupt(stop: Callable[[], object]) -> Iterator[None]:
+    """Within the block, Ctrl-C and SIGTERM call `stop` from the running loop."""
+    loop = asyncio.get_running_loop()
+    with ExitStack() as stack:
+        for number in (signal.SIGINT, signal.SIGTERM):
+            stack.callback(signal.signal, number, signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop)))
+        yield
 
 
 def run_async(main: Coroutine[Any, Any, T]) -> T:

@@ -1,9 +1,7 @@
 """`rotorwatch run` and `rotorwatch publish`."""
 
-import asyncio
 import gc
 import re
-import signal
 from contextlib import ExitStack
 from dataclasses import replace
 from itertools import chain
@@ -12,14 +10,16 @@ from typing import Annotated, Literal
 
 import typer
 
-from rotorwatch.cli.broker_options import CaFile, CertFile, KeyFile, PasswordFile, Username, make_broker
-from rotorwatch.cli.common import BrokerUrl, Delay, Loss, Seed, Wait, make_link, note, run_async, tally
+from rotorwatch.cli.broker_options import Login, with_login
+from rotorwatch.cli.common import BrokerUrl, Delay, Loss, Seed, Wait, make_link, note, on_interrupt, run_async, tally
 from rotorwatch.cli.log_options import LogSettings, Pmu, make_mapping
 from rotorwatch.devices.machines.unit import is_valid_name
 from rotorwatch.errors import InputError
 
 
+@with_login
 def run(
+    login: Login,
     files: Annotated[list[Path], typer.Argument(metavar="DESIGN.json... | SITE.toml")],
     broker: Annotated[str | None, typer.Option(metavar="mqtt://HOST:PORT", help="The MQTT broker.")] = None,
     wait: Wait = None,
@@ -32,11 +32,6 @@ def run(
     metrics: Annotated[str | None, typer.Option(metavar="[HOST:]PORT", help="Serve /metrics and /healthz.")] = None,
     log_format: Annotated[Literal["text", "json"] | None, typer.Option(help="text is the default.")] = None,
     worker: Annotated[str, typer.Option(metavar="I/N", help="Serve only the I-th of N shares of a site.")] = "1/1",
-    username: Username = None,
-    password_file: PasswordFile = None,
-    ca_file: CaFile = None,
-    cert_file: CertFile = None,
-    key_file: KeyFile = None,
 ) -> None:
     """Serve estimates over MQTT until interrupted. Options take precedence over a site file."""
     import msgspec
@@ -50,10 +45,9 @@ def run(
     share = re.fullmatch(r"(\d{1,4})/(\d{1,4})", worker)
     if not (share and 1 <= int(share[1]) <= int(share[2])):
         raise InputError(f"--worker is {worker!r}; give I/N with I from 1 to N, such as 1/2")
-    credentials = (username, password_file, ca_file, cert_file, key_file)
-    address = make_broker(broker, *credentials) if broker else None
+    address = login.at(broker) if broker else None
     if len(files) == 1 and files[0].suffix.lower() == ".toml":
-        if any(credentials) and not broker:
+        if any(login) and not broker:
             raise InputError(f"{files[0]}: put the credentials in its [broker] table, or give --broker as well")
         site, settings = load_site(files[0], load_design, Worker(int(share[1]), int(share[2])))
         address = address or (BrokerAccess.from_settings(settings, files[0].parent) if settings else None)
@@ -72,10 +66,8 @@ def run(
     gc.freeze()  # or each full collection would walk all of numba's objects, and make packets late
 
     async def serve() -> None:
-        loop = asyncio.get_running_loop()
-        for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, lambda *_: loop.call_soon_threadsafe(service.stop))
-        await service.run()
+        with on_interrupt(service.stop):
+            await service.run()
 
     with ExitStack() as stack:
         if site.service.metrics:
@@ -87,7 +79,9 @@ def run(
         print(f"{health.name}: packets: {tally(health.packets)}; {health.unsent} estimates unsent")
 
 
+@with_login
 def publish(
+    login: Login,
     log_file: Annotated[Path, typer.Argument(metavar="LOG")],
     unit: Annotated[str, typer.Option(metavar="NAME", help="The unit's name: packets go to pmu/NAME.")],
     broker: BrokerUrl,
@@ -101,11 +95,6 @@ def publish(
     ] = "auto",
     pmu: Pmu = None,
     log_settings: LogSettings = None,
-    username: Username = None,
-    password_file: PasswordFile = None,
-    ca_file: CaFile = None,
-    cert_file: CertFile = None,
-    key_file: KeyFile = None,
 ) -> None:
     """Play a log to a broker in real time."""
     from rotorwatch.replay import publisher
@@ -115,7 +104,7 @@ def publish(
         raise InputError(f"--speed is {speed:g}; give a factor above 0")
     if not is_valid_name(unit):
         raise InputError("--unit must be the unit's name: 1 to 100 printable characters")
-    address = make_broker(broker, username, password_file, ca_file, cert_file, key_file)
+    address = login.at(broker)
     link, log = make_link(loss, delay, seed), Log(log_file, None, make_mapping(pmu, log_settings))
     packets = in_arrival_order(through_link(log, link))
     packets = chain([next(packets)], packets)  # a bad log is reported before the broker is needed

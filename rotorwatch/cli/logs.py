@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from rotorwatch.cli.common import Delay, Loss, Seed, Wait, make_link, note, number_pair, require_distinct
+from rotorwatch.cli.common import Delay, Loss, Seed, Smooth, Wait, make_link, note, number_pair, require_distinct
 from rotorwatch.cli.log_options import LogSettings, Pmu, make_mapping
 from rotorwatch.errors import InputError
 
@@ -22,7 +22,7 @@ def replay(
     pmu: Pmu = None,
     log_settings: LogSettings = None,
     wait: Wait = None,
-    smooth: Annotated[bool, typer.Option("--smooth", help="Use later frames too: closer, but uncertified.")] = False,
+    smooth: Smooth = False,
     loss: Loss = 0.0,
     delay: Delay = "0:0",
     seed: Seed = 0,

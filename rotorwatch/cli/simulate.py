@@ -1,14 +1,13 @@
 """`rotorwatch simulate`."""
 
-import signal
 from contextlib import AsyncExitStack
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from rotorwatch.cli.broker_options import CaFile, CertFile, KeyFile, PasswordFile, Username, make_broker
-from rotorwatch.cli.common import note, require_distinct, run_async, tally
+from rotorwatch.cli.broker_options import Login, with_login
+from rotorwatch.cli.common import note, on_interrupt, require_distinct, run_async, tally
 from rotorwatch.errors import InputError
 from rotorwatch.files import atomic_write, read_toml
 
@@ -26,7 +25,9 @@ def _listener(transport: str, option: str, address: str) -> str:
     return url
 
 
+@with_login
 def simulate(
+    login: Login,
     scenario: Annotated[Path, typer.Argument(metavar="SCENARIO.toml | UNIT.toml")],
     tcp: Annotated[str | None, typer.Option(metavar=_ADDRESS, help="Be a C37.118 device over TCP.")] = None,
     udp: Annotated[str | None, typer.Option(metavar=_ADDRESS, help="Be a C37.118 device over UDP.")] = None,
@@ -35,11 +36,6 @@ def simulate(
     set_points: Annotated[str | None, typer.Option(metavar=_ADDRESS, help="Take JSON set-points over UDP.")] = None,
     truth: Annotated[Path | None, typer.Option(metavar="CSV", help="Write the true states.")] = None,
     forever: Annotated[bool, typer.Option("--forever", help="Go on past the duration, until interrupted.")] = False,
-    username: Username = None,
-    password_file: PasswordFile = None,
-    ca_file: CaFile = None,
-    cert_file: CertFile = None,
-    key_file: KeyFile = None,
 ) -> None:
     """Be the PMU of a simulated generator, in real time."""
     from rotorwatch.devices.machines.bench import load_bench
@@ -50,10 +46,9 @@ def simulate(
         raise InputError("the frames have nowhere to go; give --tcp, --udp or --broker")
     urls = [_listener(kind, f"--{kind}", address) for kind, address in (("tcp", tcp), ("udp", udp)) if address]
     control = _listener("udp", "--set-points", set_points) if set_points else None
-    credentials = (password_file, ca_file, cert_file, key_file)
-    address = make_broker(broker, username, *credentials) if broker else None
+    address = login.at(broker) if broker else None
     unit, bench = load_bench(scenario)
-    require_distinct([scenario, scenario.parent / read_toml(scenario).get("unit", ""), *credentials], [truth])
+    require_distinct([scenario, scenario.parent / read_toml(scenario).get("unit", ""), *login[1:]], [truth])
     try:
         pmu = VirtualPmu(Plant(unit, bench), note)
     except InputError as error:
@@ -61,8 +56,7 @@ def simulate(
 
     async def serve() -> None:
         async with AsyncExitStack() as stack:
-            for number in (signal.SIGINT, signal.SIGTERM):
-                stack.callback(signal.signal, number, signal.signal(number, lambda *_: pmu.stop()))
+            stack.enter_context(on_interrupt(pmu.stop))
             if truth:
                 pmu.write_truth(stack.enter_context(atomic_write(truth)))
             if urls:

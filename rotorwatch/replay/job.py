@@ -1,7 +1,7 @@
 """A whole replay, from a log to sinks or to a DataFrame."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -18,6 +18,7 @@ from rotorwatch.replay.output import Sink, arrow_table
 from rotorwatch.replay.playback import Playback
 from rotorwatch.replay.smoother import require_smoothable, smoothed
 from rotorwatch.replay.typical_band import TypicalBand, band_scope
+from rotorwatch.runtime.findings.counts import tally
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,26 +50,22 @@ class Job:
     smooth: bool = False
 
 
-def _listed(counts: Mapping[str, int], always: tuple[str, ...] = ()) -> str:
-    return ", ".join(f"{count} {name.replace('_', ' ')}" for name, count in counts.items() if count or name in always)
-
-
 def _outcome(log: Log, playback: Playback) -> Outcome:
-    statuses, fates, tally, name = playback.statuses, playback.fates, playback.tally, playback.unit.name
+    statuses, fates, counts, name = playback.statuses, playback.fates, playback.tally, playback.unit.name
     lines = [
-        f"{sum(statuses.values())} frames: {_listed(statuses, always=tuple(statuses))}",
-        f"{sum(fates.values())} packets: {_listed(fates, always=('accepted', 'late'))}",
+        f"{sum(statuses.values())} frames: {tally(statuses, always=tuple(statuses))}",
+        f"{sum(fates.values())} packets: {tally(fates, always=('accepted', 'late'))}",
     ]
-    if skipped := _listed(log.skipped):
-        lines.append(f"Skipped in reading: {skipped}")
+    if any(log.skipped.values()):
+        lines.append(f"Skipped in reading: {tally(log.skipped)}")
     if lost := statuses["predicted"] + statuses["stale"]:
-        lines.append(f"{lost} frames were lost or missed their deadline; {tally.reruns} came in time for a rerun")
-    reasons = tally.reasons
+        lines.append(f"{lost} frames were lost or missed their deadline; {counts.reruns} came in time for a rerun")
+    reasons = counts.reasons
     screened = {"spikes": reasons["spike"], "frozen": reasons["frozen"], "at standstill": reasons["standstill"]}
     screened["with the field collapsed"] = reasons["unexcited"]
-    screened["off line"] = max(0, tally.unloaded - reasons["standstill"])
+    screened["off line"] = max(0, counts.unloaded - reasons["standstill"])
     if any(screened.values()):
-        lines.append(f"Among the accepted packets: {_listed(screened)}")
+        lines.append(f"Among the accepted packets: {tally(screened)}")
     if playback.out_of_region:
         lines.append(f"{playback.out_of_region} frames lie outside the certified region")
     doubts = playback.warnings

@@ -6,7 +6,7 @@ import subprocess
 import sys
 import time
 from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import asynccontextmanager, contextmanager, suppress
+from contextlib import asynccontextmanager, closing, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,8 +15,9 @@ import msgspec
 
 from rotorwatch.errors import RotorwatchError
 from rotorwatch.files import atomic_write
-from rotorwatch.rig.endpoints import Address, open_udp
+from rotorwatch.runtime.transport.addresses import Address, parse_url
 from rotorwatch.runtime.transport.broker import BrokerAccess
+from rotorwatch.runtime.transport.endpoint import Endpoint
 
 START_S = 120.0  # a first start compiles the kernels
 
@@ -78,7 +79,7 @@ output = [{{ format = "json", reply_to = "rig" }}]
                 raise DeviceError(f"the estimator did not start in {START_S:g} s")
             await asyncio.sleep(0.05)
         try:
-            async with open_udp(Address("udp", "127.0.0.1", port), receive) as udp:
+            with closing(await Endpoint(receive).open(Address("udp", "127.0.0.1", port))) as udp:
                 yield udp.send
         finally:
             if not (task := asyncio.current_task()) or not task.cancelling():
@@ -102,7 +103,7 @@ def _listening(port: int) -> bool:
 @asynccontextmanager
 async def at_address(url: str, receive: Receive) -> AsyncIterator[Send]:
     try:
-        async with open_udp(Address.parse(url, "udp"), receive) as udp:
+        with closing(await Endpoint(receive).open(parse_url(url, ["udp"]))) as udp:
             yield udp.send
     except OSError as error:
         raise DeviceError(f"{url}: {error}; check the address") from None

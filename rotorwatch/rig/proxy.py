@@ -3,17 +3,18 @@
 import asyncio
 from collections import Counter
 from collections.abc import Callable
-from contextlib import AsyncExitStack, ExitStack, closing, suppress
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass, field
 
 import aiomqtt
 
 from rotorwatch.devices.wire.c37118_stream import Splitter
 from rotorwatch.errors import InputError, RotorwatchError
-from rotorwatch.rig.endpoints import MAX_UNSENT_BYTES, Address, open_udp, require_topic
 from rotorwatch.rig.faults import MAX_IN_FLIGHT, Faults
 from rotorwatch.rig.relay import Relay
-from rotorwatch.runtime.transport.broker import BrokerAccess
+from rotorwatch.runtime.transport.addresses import Address, parse_url
+from rotorwatch.runtime.transport.broker import BrokerAccess, require_topic
+from rotorwatch.runtime.transport.endpoint import Endpoint, has_room
 
 MAX_CLIENTS = 8
 CONNECT_S = 5.0
@@ -29,10 +30,10 @@ class Proxy:
     counts: Counter[str] = field(default_factory=Counter)
 
     async def between(self, source_url: str, destination_url: str) -> None:
-        source = Address.parse(source_url, "udp-listen", "udp", "tcp")
+        source = parse_url(source_url, ["udp-listen", "udp", "tcp"])
         partner = {"udp-listen": "udp", "udp": "udp-listen", "tcp": "tcp-listen"}[source.scheme]
         try:
-            destination = Address.parse(destination_url, partner)
+            destination = parse_url(destination_url, [partner])
         except InputError as error:
             raise InputError(f"the destination of a {source.scheme}:// source: {error}") from None
         if source[1:] == destination[1:]:
@@ -66,9 +67,11 @@ class Proxy:
         return closing(Relay(self.faults, self.nominal_hz, self.counts, forward))
 
     async def _udp(self, source: Address, destination: Address) -> None:
-        async with AsyncExitStack() as stack:
-            far = await stack.enter_async_context(open_udp(destination, lambda _: None))
-            near = await stack.enter_async_context(open_udp(source, stack.enter_context(self._relay(far.send)).take))
+        with (
+            closing(await Endpoint(lambda _: None).open(destination)) as far,
+            self._relay(far.send) as relay,
+            closing(await Endpoint(relay.take).open(source)) as near,
+        ):
             far.receive = lambda payload: self.counts.update(["returned" if near.send(payload) else "undeliverable"])
             self.note("ready")
             await asyncio.Future()
@@ -97,7 +100,7 @@ class Proxy:
         """Each client gets its own connection to the PMU, and its own link."""
 
         def forward(payload: bytes) -> bool:
-            if client.is_closing() or client.transport.get_write_buffer_size() > MAX_UNSENT_BYTES:
+            if not has_room(client.transport):
                 return False
             client.write(payload)
             return True

@@ -12,10 +12,10 @@ from rotorwatch.devices.machines.unit import MAX_WAIT_S, Unit, load_unit
 from rotorwatch.devices.quantities import Settings
 from rotorwatch.errors import InputError
 from rotorwatch.files import convert, read_toml
-from rotorwatch.rig.endpoints import Address, require_topic
 from rotorwatch.rig.faults import Faults, Probability, Seconds
 from rotorwatch.rig.limits import Limits
-from rotorwatch.runtime.transport.broker import BrokerSettings
+from rotorwatch.runtime.transport.addresses import parse_url
+from rotorwatch.runtime.transport.broker import BrokerSettings, require_topic
 
 MAX_FRAMES = 1_000_000
 
@@ -39,7 +39,7 @@ class Device(Settings, frozen=True, kw_only=True):
         if sum(choice is not None for choice in (self.design, self.unit, self.url, self.broker)) > 1:
             raise ValueError("give only one of design, unit, url and broker")
         if self.url is not None:
-            Address.parse(self.url, "udp")
+            parse_url(self.url, ["udp"])
         if self.broker and self.mode == "lockstep":
             raise ValueError('a device behind a broker is tested in real time; set mode = "real-time"')
         for topic in (self.frames_topic, self.estimates_topic):

@@ -4,7 +4,6 @@ import asyncio
 import math
 import time
 from collections import Counter
-from collections.abc import Mapping
 from contextlib import AbstractAsyncContextManager, ExitStack
 from pathlib import Path
 
@@ -21,6 +20,7 @@ from rotorwatch.rig.device import DeviceError, Receive, Send, at_address, behind
 from rotorwatch.rig.faults import Faults, FaultyLink
 from rotorwatch.rig.limits import Run
 from rotorwatch.rig.scenario import Scenario
+from rotorwatch.runtime.findings.counts import tally
 from rotorwatch.runtime.transport.broker import BrokerAccess, input_topic, output_topic
 
 TAIL_S = 1.0  # how long after the last frame, and the device's wait, an estimate is still taken
@@ -67,7 +67,7 @@ class Rig:
             failure = str(error)
         statuses = Counter(status or "unanswered" for status in answers.statuses)
         counts = {"packets": link.counts, "answers": answers.counts, "frames": statuses}
-        facts += [f"{name}: {_listed(tally)}" for name, tally in counts.items()]
+        facts += [f"{name}: {tally(kinds)}" for name, kinds in counts.items()]
         return Run(self.truth, answers.columns, answers.statuses, answers.latency, facts, failure)
 
     def _connect(self, receive: Receive) -> AbstractAsyncContextManager[Send]:
@@ -119,7 +119,3 @@ class Rig:
                 worst = max(worst, time.monotonic() - zero - arrival)
         await asyncio.sleep(zero + end - time.monotonic())
         return f"pacing: the rig sent packets up to {1e3 * worst:.1f} ms late, which counts as latency"
-
-
-def _listed(counts: Mapping[str, int]) -> str:
-    return ", ".join(f"{count} {name.replace('_', ' ')}" for name, count in counts.items() if count) or "none"

@@ -1,12 +1,9 @@
 """A verdict as JUnit XML and as an HTML page, and the estimates that it rests on as CSV."""
 
 import base64
-import hashlib
 import io
 import re
-from collections.abc import Iterable, Sequence
 from html import escape
-from importlib.resources import files
 from pathlib import Path
 from typing import TYPE_CHECKING
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
@@ -15,6 +12,7 @@ from rotorwatch.design.summary import describe
 from rotorwatch.files import atomic_write
 from rotorwatch.rig.limits import Check, Run
 from rotorwatch.rig.trial import Rig
+from rotorwatch.views.html import document, paragraphs, table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -85,25 +83,13 @@ def _image(figure: "Figure", description: str) -> str:
     return f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
 
 
-def _table(rows: Iterable[Sequence[str]]) -> str:
-    lines = ("".join(f"<td>{escape(cell)}</td>" for cell in row) for row in rows)
-    return f"<table>{''.join(f'<tr>{line}</tr>' for line in lines)}</table>"
-
-
 def write_report(path: Path, name: str, rig: Rig, run: Run, checks: list[Check], sweep: "Figure | None") -> None:
-    style = files("rotorwatch.views.report").joinpath("page.css").read_text("utf-8") + "img { max-width: 100%; }"
-    digest = base64.b64encode(hashlib.sha256(style.encode()).digest()).decode()
-    policy = f"default-src 'none'; img-src data:; style-src 'sha256-{digest}'; base-uri 'none'; form-action 'none'"
-    page = f"""<!doctype html>
-<html lang="en"><head><meta charset="utf-8"><meta http-equiv="Content-Security-Policy" content="{policy}">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<title>{escape(name)}: rotorwatch verdict</title><style>{style}</style></head><body><h1>{escape(name)}</h1>
+    body = f"""\
 <p class="{"" if all(check.passed for check in checks) else "warning"}"><b>{escape(conclusion(checks))}</b></p>
-{"".join(f'<p class="fact">{escape(fact)}</p>' for fact in run.facts)}
-<h2>Limits</h2>{_table([HEADER, *(check.cells for check in checks)])}
+{paragraphs(run.facts, "fact")}
+<h2>Limits</h2>{table(HEADER, (check.cells for check in checks))}
 <h2>Errors</h2>{_image(_draw_errors(rig, run), "The estimates, the truth and the errors")}
 {f"<h2>Loss and delay</h2>{_image(sweep, 'Where the limits hold')}" if sweep else ""}
-{f"<h2>What the certificate covers</h2>{_table(describe(rig.design))}" if rig.design else ""}
-</body></html>
+{f"<h2>What the certificate covers</h2>{table((), describe(rig.design))}" if rig.design else ""}
 """
-    _save(path, page)
+    _save(path, document(name, "verdict", body))

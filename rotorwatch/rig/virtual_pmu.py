@@ -8,7 +8,7 @@ import time
 from collections import Counter
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
-from typing import IO, Any
+from typing import IO
 
 import msgspec
 
@@ -18,9 +18,10 @@ from rotorwatch.devices.machines.unit import Unit
 from rotorwatch.devices.wire import c37118
 from rotorwatch.devices.wire.json_packets import encode_frame
 from rotorwatch.errors import InputError, RotorwatchError
-from rotorwatch.runtime.transport.addresses import cause, parse_url
+from rotorwatch.runtime.transport.addresses import binding, parse_url
 from rotorwatch.runtime.transport.broker import BrokerAccess, input_topic, output_topic
 from rotorwatch.runtime.transport.c37118_server import C37118Server
+from rotorwatch.runtime.transport.endpoint import Endpoint
 from rotorwatch.runtime.transport.mqtt_connection import MqttConnection
 
 BROKER_WAIT_S = 10.0
@@ -109,19 +110,10 @@ class VirtualPmu:
             self.counts["messages_unsent"] = mqtt.unsent
 
     async def listen_for_set_points(self, stack: AsyncExitStack, url: str) -> None:
-        _, host, port = parse_url(url, ("udp-listen",), any_port=True)
-        take = self.take_set_points
-
-        class Receiver(asyncio.DatagramProtocol):
-            def datagram_received(self, data: bytes, addr: Any) -> None:
-                take(data)
-
-        try:
-            transport, _ = await asyncio.get_running_loop().create_datagram_endpoint(Receiver, local_addr=(host, port))
-        except OSError as error:
-            raise RotorwatchError(f"{url}: cannot listen: {cause(error)}; check the host and port") from None
-        stack.callback(transport.close)
-        self._note(f"set-points on port {transport.get_extra_info('sockname')[1]}")
+        with binding(url):
+            udp = await Endpoint(self.take_set_points).open(parse_url(url, ("udp-listen",), any_port=True))
+        stack.callback(udp.close)
+        self._note(f"set-points on port {udp.port}")
 
     def write_truth(self, file: IO[bytes]) -> None:
         file.write(f"{','.join(TRUTH_KEYS)}\n".encode())

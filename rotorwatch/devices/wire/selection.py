@@ -4,7 +4,7 @@ import cmath
 import math
 from collections.abc import Iterable, Sequence
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from rotorwatch.devices.frames import Frame
 from rotorwatch.devices.wire.channels import Channels, Pair, Pick, as_tuple
@@ -82,6 +82,12 @@ def to_polar(value: complex) -> tuple[float, float]:
     return math.hypot(value.real, value.imag), math.degrees(math.atan2(value.imag, value.real))
 
 
+def symmetrical_components(a: Any, b: Any, c: Any) -> tuple[Any, Any, Any]:
+    """The positive, negative and zero sequence of three phasors, or of three arrays of them."""
+    a, b, c = a / 3, b / 3, c / 3
+    return a + _TURN * b + _TURN**2 * c, a + _TURN**2 * b + _TURN * c, a + b + c
+
+
 def _value(device: Device, position: int | None, key: str, phasor: bool) -> complex:
     if position is None or position >= len(device.values):
         raise ChannelError(f"there is no position {position}; correct channels.{key}; {device.offer()}")
@@ -124,7 +130,7 @@ def _phasor(device: Device, pick: Pick, kind: str, degrees: bool) -> tuple[compl
     return value, channel.phase
 
 
-def _positive_sequence(device: Device, settings: Channels, kind: str, scale: float) -> complex:
+def _picked_phasor(device: Device, settings: Channels, kind: str, scale: float) -> complex:
     picks = as_tuple(getattr(settings, kind))
     if not picks:
         picks = _only_choice(device, kind, None)
@@ -134,19 +140,18 @@ def _positive_sequence(device: Device, settings: Channels, kind: str, scale: flo
     if len(phasors) == 1:
         value, phase = phasors[0]
         return scale * value * _TO_PHASE_A.get(phase, 1)
-    a, b, c = (scale * value / 3 for value, _ in phasors)
-    positive = a + _TURN * b + _TURN**2 * c
-    forward, backward, zero = (to_polar(x)[0] for x in (positive, a + _TURN**2 * b + _TURN * c, a + b + c))
+    components = symmetrical_components(*(scale * value for value, _ in phasors))
+    forward, backward, zero = (to_polar(component)[0] for component in components)
     # Swapped phases cancel, which would read as a unit that is off line. No fault looks like this.
     if backward > max(_NOISE, 10 * forward, 10 * zero):
         raise ChannelError(f"the {kind}s turn backwards; swap the last two phases of channels.{kind}")
-    return positive
+    return complex(components[0])
 
 
 def select(device: Device, settings: Channels, time: float) -> Frame:
     """Absent values come out as NaN. Raises ChannelError rather than guess."""
-    voltage = _positive_sequence(device, settings, "voltage", 1e3 if settings.voltage_unit == "kV" else 1)
-    current = _positive_sequence(device, settings, "current", 1e3 if settings.current_unit == "kA" else 1)
+    voltage = _picked_phasor(device, settings, "voltage", 1e3 if settings.voltage_unit == "kV" else 1)
+    current = _picked_phasor(device, settings, "current", 1e3 if settings.current_unit == "kA" else 1)
     frequency = device.frequency
     if settings.frequency is not None:
         frequency = _value(device, settings.frequency, "frequency", False).real

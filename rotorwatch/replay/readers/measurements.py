@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from rotorwatch.devices.quantities import Array
+from rotorwatch.devices.wire.selection import symmetrical_components
 from rotorwatch.replay.readers import units
 from rotorwatch.replay.readers.layout import Layout
 from rotorwatch.replay.readers.names import PLAIN, plain_name
 from rotorwatch.replay.readers.source import Source, ask
 
-_TURN = np.exp(2j * np.pi / 3)
 _UNIT_KEYS = {"voltage_unit", "current_unit", "angle_unit", "power_unit", "line_to_line", "efd_base", "base_mva"}
 
 
@@ -96,9 +96,8 @@ class Measurements:
             phasors = np.array(values[key]) + 1j * np.array(values[f"{kind}_imag"])
         positive = phasors[0]
         if len(phasors) == 3:
-            a, b, c = phasors / 3
-            positive = a + _TURN * b + _TURN**2 * c
-            backward = np.abs(a + _TURN**2 * b + _TURN * c) > 10 * np.abs(positive)
+            positive, negative, _ = symmetrical_components(*phasors)
+            backward = np.abs(negative) > 10 * np.abs(positive)
             if backward.sum() > 0.5 * np.isfinite(positive).sum():
                 raise self._source.error(
                     f"the phases of {key} turn backwards; {ask(key, 'A,C,B')}, with the columns' names or positions, "

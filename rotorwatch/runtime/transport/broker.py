@@ -27,6 +27,11 @@ def output_topic(name: str, leaf: str) -> str:
     return f"rotorwatch/{name.translate(_TOPIC_ESCAPES)}/{leaf}"
 
 
+def require_topic(topic: str) -> None:
+    if not topic or not topic.isprintable() or {"+", "#"} & set(topic):
+        raise InputError(f"{topic!r:.60} is not one MQTT topic; write it without wildcards")
+
+
 class BrokerSettings(Settings, frozen=True, kw_only=True):
     """The `[broker]` table of a site file."""
 

@@ -4,16 +4,16 @@ import asyncio
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from rotorwatch.devices.wire import c37118
 from rotorwatch.devices.wire.c37118 import Command, Kind
 from rotorwatch.devices.wire.c37118_stream import Splitter
-from rotorwatch.errors import RotorwatchError
-from rotorwatch.runtime.transport.addresses import cause, parse_url
+from rotorwatch.runtime.transport.addresses import binding, parse_url
+from rotorwatch.runtime.transport.endpoint import Endpoint, has_room
 
 MAX_CLIENTS = 32
-MAX_BACKLOG_BYTES = 1 << 20
 
 _CONFIGURATIONS = {Command.SEND_CFG1: Kind.CFG1, Command.SEND_CFG2: Kind.CFG2, Command.SEND_CFG3: Kind.CFG3}
 
@@ -23,22 +23,24 @@ class C37118Server:
         self._configuration, self._header = configuration, header
         self._listeners: list[Any] = []
         self._connections: set[Any] = set()
-        self._receivers: dict[object, Callable[[bytes], None]] = {}
+        self._receivers: dict[object, Callable[[bytes], object]] = {}
 
     async def listen(self, url: str) -> int:
         """Start on tcp-listen://HOST:PORT or udp-listen://HOST:PORT; gives the port."""
-        scheme, host, port = parse_url(url, ("tcp-listen", "udp-listen"), any_port=True)
-        loop = asyncio.get_running_loop()
-        try:
-            if scheme == "tcp-listen":
-                server = await loop.create_server(lambda: _Stream(self), host, port)
+        address = parse_url(url, ("tcp-listen", "udp-listen"), any_port=True)
+
+        def take(datagram: bytes) -> None:
+            for frame in c37118.split(datagram):
+                self._obey(frame, udp.sender, partial(udp.send, to=udp.sender))
+
+        with binding(url):
+            if address.scheme == "tcp-listen":
+                server = await asyncio.get_running_loop().create_server(lambda: _Stream(self), *address[1:])
                 self._listeners.append(server)
                 return int(server.sockets[0].getsockname()[1])
-            transport, _ = await loop.create_datagram_endpoint(lambda: _Datagrams(self), local_addr=(host, port))
-        except OSError as error:
-            raise RotorwatchError(f"{url}: cannot listen: {cause(error)}; check the host and port") from None
-        self._listeners.append(transport)
-        return int(transport.get_extra_info("sockname")[1])
+            udp = Endpoint(take)
+            self._listeners.append(await udp.open(address))
+            return udp.port
 
     def send(self, data: c37118.Data) -> None:
         frame = c37118.encode_data(self._configuration, data)
@@ -50,7 +52,7 @@ class C37118Server:
         for endpoint in (*self._listeners, *self._connections):
             endpoint.close()
 
-    def _obey(self, frame: bytes, client: object, write: Callable[[bytes], None]) -> None:
+    def _obey(self, frame: bytes, client: object, write: Callable[[bytes], object]) -> None:
         configuration = self._configuration
         with suppress(ValueError):  # a device ignores what it cannot read
             envelope = c37118.decode_envelope(frame)
@@ -90,19 +92,7 @@ class _Stream(asyncio.Protocol):
         self._server._receivers.pop(self, None)
 
     def _write(self, frame: bytes) -> None:
-        if self._transport.get_write_buffer_size() > MAX_BACKLOG_BYTES:
-            self._transport.abort()  # it has stopped reading
-        elif not self._transport.is_closing():
+        if has_room(self._transport):
             self._transport.write(frame)
-
-
-class _Datagrams(asyncio.DatagramProtocol):
-    def __init__(self, server: C37118Server) -> None:
-        self._server = server
-
-    def connection_made(self, transport: Any) -> None:
-        self._transport = transport
-
-    def datagram_received(self, data: bytes, addr: Any) -> None:
-        for frame in c37118.split(data):
-            self._server._obey(frame, addr, lambda reply: self._transport.sendto(reply, addr))
+        else:
+            self._transport.abort()  # it has stopped reading, or is gone

@@ -3,16 +3,15 @@
 import asyncio
 import logging
 import math
-import socket
 import time
 from collections.abc import Callable, Iterable
-from typing import Any
 
 from rotorwatch.devices.wire import c37118
 from rotorwatch.devices.wire.c37118 import Command, Kind
 from rotorwatch.devices.wire.c37118_stream import Splitter
-from rotorwatch.errors import InputError, RotorwatchError
-from rotorwatch.runtime.transport.addresses import cause, parse_url
+from rotorwatch.errors import InputError
+from rotorwatch.runtime.transport.addresses import binding, cause, parse_url
+from rotorwatch.runtime.transport.endpoint import Endpoint
 
 SILENCE_S = 5.0
 REQUEST_INTERVAL_S = 1.0
@@ -20,27 +19,6 @@ FIRST_RETRY_S = 0.25
 LAST_RETRY_S = 10.0
 
 log = logging.getLogger("rotorwatch")
-
-
-class _Receiver(asyncio.Protocol, asyncio.DatagramProtocol):
-    def __init__(self, receive: Callable[[bytes], None]) -> None:
-        self._receive = receive
-        self.sender: Any = None
-        self.ended: asyncio.Future[OSError] = asyncio.get_running_loop().create_future()
-
-    def data_received(self, data: bytes) -> None:
-        self._receive(data)
-
-    def datagram_received(self, data: bytes, addr: Any) -> None:
-        self.sender = addr
-        self._receive(data)
-
-    def error_received(self, exc: Exception) -> None:
-        self.connection_lost(exc)
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        if not self.ended.done():
-            self.ended.set_result(exc if isinstance(exc, OSError) else OSError("closed by the PMU; check the idcode"))
 
 
 class PmuClient:
@@ -55,21 +33,20 @@ class PmuClient:
         label: str,
         count_premature: Callable[[], None] = lambda: None,
     ) -> None:
-        self._scheme, self._host, self._port = parse_url(url, ("tcp", "udp", "udp-listen"))
+        self._address = parse_url(url, ("tcp", "udp", "udp-listen"))
         if not 0 <= idcode <= 65535:
             raise InputError(f"idcode = {idcode} must be between 0 and 65535")
         self._idcode, self._deliver, self._wants_configuration = idcode, deliver, wants_configuration
         self._label, self._count_premature = f"{label} ({url})", count_premature
         self.connected = False
-        self._transport: asyncio.BaseTransport | None = None
-        self._listening: tuple[asyncio.DatagramTransport, _Receiver] | None = None
+        self._endpoint: Endpoint | None = None
         self._request, self._unanswered = Command.SEND_CFG2, False
         self._asked_at = self._heard_at = -math.inf
         self._retry_s, self._reported = FIRST_RETRY_S, False
 
     async def run(self) -> None:
         """Until cancelled. Raises RotorwatchError only if a listening port cannot be bound."""
-        if self._scheme == "udp-listen":
+        if self._address.scheme == "udp-listen":
             await self._listen()
         while True:
             try:
@@ -83,59 +60,44 @@ class PmuClient:
 
     def reply(self, payload: bytes) -> None:
         """Answer whoever last sent to a listening port."""
-        if not (self._listening and self.connected and self._listening[1].sender):
+        if not (self._endpoint and self._endpoint.send(payload)):
             raise OSError("there is nobody to answer")
-        self._listening[0].sendto(payload, self._listening[1].sender)
 
     async def _listen(self) -> None:
-        loop, address, receiver = asyncio.get_running_loop(), (self._host, self._port), _Receiver(self._deliver)
+        with binding(self._label):
+            self._endpoint = await Endpoint(self._deliver).open(self._address)
+        self.connected = True
         try:
-            transport, _ = await loop.create_datagram_endpoint(lambda: receiver, local_addr=address)
-        except OSError as error:
-            raise RotorwatchError(f"{self._label}: cannot listen: {cause(error)}; check the host and port") from None
-        self.connected, self._listening = True, (transport, receiver)
-        try:
-            await loop.create_future()
+            await asyncio.Future()
         finally:
             self.connected = False
-            transport.close()
+            self._endpoint.close()
 
     async def _converse(self) -> None:
         """One connection, which ends in OSError."""
-        loop = asyncio.get_running_loop()
-        cut: Callable[[bytes], Iterable[bytes]] = Splitter().feed if self._scheme == "tcp" else c37118.split
-        receiver = _Receiver(lambda data: self._receive(cut(data)))
-        transport: asyncio.BaseTransport
+        cut: Callable[[bytes], Iterable[bytes]] = Splitter().feed if self._address.scheme == "tcp" else c37118.split
+        endpoint = Endpoint(lambda data: self._receive(cut(data)))
         try:
             async with asyncio.timeout(SILENCE_S):
-                if self._scheme == "tcp":
-                    transport, _ = await loop.create_connection(lambda: receiver, self._host, self._port)
-                else:
-                    address = self._host, self._port
-                    transport, _ = await loop.create_datagram_endpoint(lambda: receiver, remote_addr=address)
-                self._transport = transport
-            if self._scheme == "tcp":
-                transport.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                self._endpoint = await endpoint.open(self._address)
             self._heard_at, self._asked_at = time.monotonic(), -math.inf
-            while not receiver.ended.done():
+            while not endpoint.ended.done():
                 if time.monotonic() - self._heard_at > SILENCE_S:
                     missing = "data" if self.connected else "configuration"
                     raise OSError(f"no {missing} for {SILENCE_S:g} s; check the idcode and the PMU's output settings")
                 self._ask()
-                await asyncio.wait([receiver.ended], timeout=REQUEST_INTERVAL_S / 4)
-            raise receiver.ended.result()
+                await asyncio.wait([endpoint.ended], timeout=REQUEST_INTERVAL_S / 4)
+            error = endpoint.ended.result()
+            raise error if isinstance(error, OSError) else OSError("closed by the PMU; check the idcode")
         finally:
             self._send(Command.DATA_OFF)
-            if self._transport:
-                self._transport.close()
-            self.connected, self._transport = False, None
+            if self._endpoint:
+                self._endpoint.close()
+            self.connected, self._endpoint = False, None
 
     def _send(self, command: Command) -> None:
-        # Not every event loop derives its transports from asyncio's classes.
-        transport: Any = self._transport
-        if transport and not transport.is_closing():
-            send = transport.write if self._scheme == "tcp" else transport.sendto
-            send(c37118.encode_command(self._idcode, command, time.time()))
+        if self._endpoint:
+            self._endpoint.send(c37118.encode_command(self._idcode, command, time.time()))
 
     def _ask(self) -> None:
         now = time.monotonic()
@@ -158,7 +120,7 @@ class PmuClient:
                 self._heard_at, self._retry_s, self._reported = time.monotonic(), FIRST_RETRY_S, False
             elif kind in (Kind.CFG2, Kind.CFG3):
                 self._unanswered = False
-                if not self.connected and self._transport:
+                if not self.connected and self._endpoint:
                     self.connected, self._heard_at = True, time.monotonic()
                     self._send(Command.DATA_ON)
             self._deliver(piece)

@@ -1,12 +1,7 @@
 """The report as one HTML file that loads nothing."""
 
-import base64
-import hashlib
 import json
-from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
-from html import escape
-from importlib.resources import files
 
 from rotorwatch.design.file import Design
 from rotorwatch.design.summary import describe
@@ -15,23 +10,11 @@ from rotorwatch.files import PathLike, atomic_write
 from rotorwatch.replay.scoring import Truth
 from rotorwatch.replay.typical_band import band_scope
 from rotorwatch.runtime.engine.core import Tally
+from rotorwatch.views.html import asset, document, paragraphs, table
 from rotorwatch.views.report.fit import BLIND_SPOTS, FitCheck
 from rotorwatch.views.report.oscillation import HIGHEST_HZ, LOWEST_HZ, Mode, find_modes
 from rotorwatch.views.report.series import Series
 from rotorwatch.views.report.stretches import KEPT, LENGTH_S, Stretches
-
-
-def _paragraphs(texts: Iterable[str], style: str = "") -> str:
-    return "".join(f'<p class="{style}">{escape(text)}</p>' for text in texts)
-
-
-def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    lines = [[f"<th>{escape(cell)}</th>" for cell in header], *([f"<td>{escape(c)}</td>" for c in r] for r in rows)]
-    return "<table>" + "".join(f"<tr>{''.join(cells)}</tr>" for cells in lines if cells) + "</table>"
-
-
-def _allowed(source: str) -> str:
-    return f"'sha256-{base64.b64encode(hashlib.sha256(source.encode()).digest()).decode()}'"
 
 
 def _instant(time: float) -> str:
@@ -75,30 +58,22 @@ class Report:
         return found
 
     def save(self, path: PathLike, log_name: str, facts: list[str], warnings: list[str], tally: Tally) -> None:
-        style, script = (files(__package__).joinpath(name).read_text("utf-8") for name in ("page.css", "page.js"))
-        policy = f"default-src 'none'; style-src {_allowed(style)}; script-src {_allowed(script)}; "
-        policy += "base-uri 'none'; form-action 'none'"
-        name, (start, end), fit = escape(self._design.unit.name), self._series.span(), self.fit.verdict(tally)
+        (start, end), fit = self._series.span(), self.fit.verdict(tally)
         uncovered = ["These estimates are smoothed. The certificate is the filter's, and does not cover them."]
         data = json.dumps(self._series.drawing(), allow_nan=False).replace("<", "\\u003c")
-        page = f"""<!doctype html>
-<html lang="en"><head><meta charset="utf-8">
-<meta http-equiv="Content-Security-Policy" content="{policy}">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<title>{name}: rotorwatch report</title><style>{style}</style></head><body>
-<h1>{name}</h1>
-{_paragraphs([f"{log_name}: {end - start:.1f} s. Times are in seconds from {_instant(start)}."])}
-{_paragraphs(warnings, "warning")}{_paragraphs(facts, "fact")}
-<h2>Model fit</h2>{_paragraphs([fit.text], "warning" if fit.doubtful else "")}{_paragraphs([BLIND_SPOTS], "aside")}
+        body = f"""\
+{paragraphs([f"{log_name}: {end - start:.1f} s. Times are in seconds from {_instant(start)}."])}
+{paragraphs(warnings, "warning")}{paragraphs(facts, "fact")}
+<h2>Model fit</h2>{paragraphs([fit.text], "warning" if fit.doubtful else "")}{paragraphs([BLIND_SPOTS], "aside")}
 <h2>Oscillations of the speed</h2>{self._oscillations()}
 <noscript><p class="warning">The plots need JavaScript.</p></noscript>
 <nav><button id="reset">Show all</button> <output id="view"></output>
 <span class="aside">Drag to zoom, Shift-drag to pan, double-click to show all.</span></nav>
 {self._plots()}
-<h2>What the certificate covers</h2>{_paragraphs(uncovered if self._smoothed else [], "warning")}
-{_table((), describe(self._design))}
-<script type="application/json" id="data">{data}</script><script>{script}</script></body></html>
-"""
+<h2>What the certificate covers</h2>{paragraphs(uncovered if self._smoothed else [], "warning")}
+{table((), describe(self._design))}
+<script type="application/json" id="data">{data}</script>"""
+        page = document(self._design.unit.name, "report", body, asset("page.js"))
         with atomic_write(path) as file:
             file.write(page.encode(errors="replace"))
 
@@ -114,20 +89,20 @@ class Report:
             scope += f" Only the {KEPT} most disturbed stretches, of up to {LENGTH_S} s each, were searched."
         if not self._design.unit.reads_phasors:
             scope += " The infinite-bus filter leans on its model, so these figures do too."
-        return (_table(header, rows) if rows else _paragraphs(["None found."])) + _paragraphs([scope], "aside")
+        return (table(header, rows) if rows else paragraphs(["None found."])) + paragraphs([scope], "aside")
 
     def _plots(self) -> str:
         band, voltage = self._series.frames_per_band, self._series.voltage()
         coarse = f"This log is long, so each band is the range of {band} frames. Every frame is in the estimates' file."
-        html = _paragraphs([coarse] if band else [], "warning")
+        html = paragraphs([coarse] if band else [], "warning")
         shading = f"The shading around the angle and the speed is their 95 % band ({band_scope(self._design.unit)})."
         if self._smoothed:
             shading += " The states are smoothed; the bands, the residuals and the region's marks are the filter's."
-        html += f'<h2>States</h2>{_paragraphs([shading], "aside")}<div class="panels" id="states"></div>'
+        html += f'<h2>States</h2>{paragraphs([shading], "aside")}<div class="panels" id="states"></div>'
         html += '<h2>Gaps and rejected frames</h2><div id="lanes"></div>'
         if voltage:
             source = "The frames that were used, at the machine's terminals and on its rating."
-            html += f'<h2>Measurements</h2>{_paragraphs([source], "aside")}<div class="panels" id="measurements"></div>'
+            html += f'<h2>Measurements</h2>{paragraphs([source], "aside")}<div class="panels" id="measurements"></div>'
         html += '<h2>Residuals</h2><div class="panels" id="residuals"></div>'
         if voltage:
             meaning = (
@@ -136,5 +111,5 @@ class Report:
                 "frame is marked by its own state, blue inside the region and red outside, so in a disturbance the "
                 f"mark and the shading can differ. It shows {'the whole log' if band else 'the time in view'}."
             )
-            html += f'<h2>P–Q path</h2>{_paragraphs([meaning], "aside")}<div id="plane"></div>'
+            html += f'<h2>P–Q path</h2>{paragraphs([meaning], "aside")}<div id="plane"></div>'
         return html

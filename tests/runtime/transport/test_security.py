@@ -6,7 +6,7 @@ import subprocess
 import msgspec
 import pytest
 
-from rotorwatch.cli.broker_options import make_broker
+from rotorwatch.cli.broker_options import Login
 from rotorwatch.errors import InputError, RotorwatchError
 from rotorwatch.replay.publisher import publish
 from rotorwatch.runtime.transport.broker import BrokerAccess, BrokerSettings
@@ -163,7 +163,7 @@ def test_a_bad_url_is_refused(url):
 
 def test_tls_files_need_mqtts(keys):
     with pytest.raises(InputError, match="not encrypted"):
-        make_broker("mqtt://h", ca_file=keys / "ca.pem")
+        Login(ca_file=keys / "ca.pem").at("mqtt://h")
 
 
 def test_the_sources_of_a_login_in_order(keys, monkeypatch):
@@ -174,4 +174,4 @@ def test_the_sources_of_a_login_in_order(keys, monkeypatch):
     assert BrokerAccess.parse("mqtt://h") == BrokerAccess("h", 1883, "env", "default")
     settings = BrokerSettings(url="mqtt://a%40b@h", password_env="OTHER")
     assert BrokerAccess.from_settings(settings) == BrokerAccess("h", 1883, "a@b", "named")
-    assert make_broker("mqtt://a@h", "given", keys / "password") == BrokerAccess("h", 1883, "given", SECRET)
+    assert Login("given", keys / "password").at("mqtt://a@h") == BrokerAccess("h", 1883, "given", SECRET)

@@ -1,0 +1,38 @@
+"""Pages that are one file, and load nothing."""
+
+import base64
+import hashlib
+from collections.abc import Iterable, Sequence
+from html import escape
+from importlib.resources import files
+
+
+def asset(name: str) -> str:
+    return files("rotorwatch.views.report").joinpath(name).read_text("utf-8")
+
+
+def paragraphs(texts: Iterable[str], style: str = "") -> str:
+    return "".join(f'<p class="{style}">{escape(text)}</p>' for text in texts)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = [[f"<th>{escape(cell)}</th>" for cell in header], *([f"<td>{escape(c)}</td>" for c in r] for r in rows)]
+    return "<table>" + "".join(f"<tr>{''.join(cells)}</tr>" for cells in lines if cells) + "</table>"
+
+
+def _allowed(source: str) -> str:
+    return f"'sha256-{base64.b64encode(hashlib.sha256(source.encode()).digest()).decode()}'"
+
+
+def document(name: str, kind: str, body: str, script: str = "") -> str:
+    """A page with a script draws its own plots; one without may hold pictures as data."""
+    style, drawing = asset("page.css"), f"script-src {_allowed(script)}" if script else "img-src data:"
+    policy = f"default-src 'none'; style-src {_allowed(style)}; {drawing}; base-uri 'none'; form-action 'none'"
+    return f"""<!doctype html>
+<html lang="en"><head><meta charset="utf-8">
+<meta http-equiv="Content-Security-Policy" content="{policy}">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>{escape(name)}: rotorwatch {kind}</title><style>{style}</style></head><body>
+<h1>{escape(name)}</h1>
+{body}{script and f"<script>{script}</script>"}</body></html>
+"""
