@@ -78,7 +78,7 @@ def test_a_restarted_simulation_starts_a_clean_run(design, frames, tmp_path, clo
 
 
 def test_ticks_give_the_estimates_of_a_clock(design, frames):
-    estimator = SiteEstimator(Site.of_designs([design], ServiceSettings(clock="lockstep")))
+    site = SiteEstimator(Site.of_designs([design], ServiceSettings(clock="lockstep")))
     estimator, expected, got = Estimator(design, wait=0), [], []
     for k, frame in enumerate(frames[:100]):
         arrived = [frames[j] for j in range(k + 1) if j + 3 * (j % 4 == 1) == k and j % 7 != 3]
@@ -86,7 +86,7 @@ def test_ticks_give_the_estimates_of_a_clock(design, frames):
             expected += estimator.push(Frame(*packet), frame[TIME])
         expected += estimator.advance(frame[TIME] + 0.002)
         payload = b",".join([*(encode_frame(packet.tolist()) for packet in arrived), b'{"time": %r}' % frame.item(0)])
-        got += as_estimates(estimator.receive(0, b"[%s]" % payload, 0))
+        got += as_estimates(site.receive(0, b"[%s]" % payload, 0))
         assert len(got) == k + 1
     assert got == expected and {estimate.status for estimate in got} == {"measured", "predicted"}
 
