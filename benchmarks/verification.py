@@ -35,10 +35,9 @@ RUNS = 100
 def accuracy(designs: dict[str, Design]) -> None:
     rows = []
     for name, design in designs.items():
-        for case in CASES:
-            errors, _ = recording_errors(design, name, case)
-            rows.append([name, case, errors["delta_deg"], errors["speed_pu"] * 1e6])
-    table(["recording", "link", "angle (°)", "speed (10⁻⁶ pu)"], rows)
+        errors = [recording_errors(design, name, case)[0] for case in CASES]
+        rows.append([name, *(f"{error['delta_deg']:.3g} / {error['speed_pu'] * 1e6:.3g}" for error in errors)])
+    table(["angle (°) / speed (10⁻⁶ pu)", *CASES], rows)
 
 
 def bands_and_smoother(designs: dict[str, Design]) -> None:

@@ -20,7 +20,8 @@ def wording(text):
 
 
 def missing_lines(shown, printed):
-    return [line for line in wording(shown) if line != "..." and line not in wording(printed)]
+    printed = "\n".join(wording(printed))
+    return [line for line in wording(shown) if line != "..." and line not in printed]
 
 
 @pytest.fixture
@@ -29,14 +30,14 @@ def follow(cli, capsys, design_file, processes, monkeypatch, tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
 
-    def run(line, is_shown):
+    def run(line):
         arguments = shlex.split(line, comments=True)[1:]
         if line.endswith("# leave running"):
             process = processes.start(*arguments)
             wait_until(lambda: process.output() or process.poll() is not None)
             assert process.poll() is None, process.output()
             return process.output
-        if line == DESIGN and not is_shown:
+        if line == DESIGN:  # the tests share this design
             shutil.copy(design_file("steam-unit"), "design.json")
             return str
         status, output, errors = cli(*arguments)
@@ -44,11 +45,10 @@ def follow(cli, capsys, design_file, processes, monkeypatch, tmp_path):
         return lambda: output + errors
 
     def run_block(commands, shown):
-        *earlier, last = [line for line in commands.splitlines() if line.startswith("rotorwatch ")]
-        for line in earlier:
-            run(line, is_shown=False)
-        printed = run(last, is_shown=bool(shown))
-        if last.endswith("# leave running"):
+        for line in commands.splitlines():
+            if line.startswith("rotorwatch "):
+                printed = run(line)
+        if line.endswith("# leave running"):
             wait_until(lambda: not missing_lines(shown, printed()))
         assert not missing_lines(shown, printed()), printed()
 
