@@ -8,22 +8,10 @@ from benchmarks.tables import best_time, table
 from rotorwatch import design_filter, load_unit
 from rotorwatch.devices.frames import I_ANG, MEASURED, TIME, V_ANG
 from rotorwatch.runtime.engine.core import Engine
-from rotorwatch.runtime.engine.jit import entry
-from rotorwatch.runtime.engine.kernels import buffer, filtering
-from rotorwatch.runtime.engine.kernels.prefetch import AHEAD, prefetch_model
 from tests.support.peers import Model, filterpy_ukf, numpy_ekf
 from tests.support.recordings import SIMULATED, read_frames
 
 RECORDING, UNITS, ROUNDS = SIMULATED / "kundur-g3", 1000, 20
-
-
-@entry
-def step_all(units: buffer.Records, ring: buffer.Records) -> None:
-    """The engine's own step, screening included, for each unit's newest frame."""
-    for i in range(len(units)):
-        unit = units[i]
-        prefetch_model(units[min(i + AHEAD, len(units) - 1)])
-        filtering.update(unit, buffer._place(unit, ring, unit.newest - 1), buffer._place(unit, ring, unit.newest))
 
 
 def main() -> None:
@@ -47,7 +35,6 @@ def main() -> None:
             assert (rows["status"] == MEASURED).sum() == UNITS
         rounds.append(
             (
-                best_time(lambda: step_all(fleet._units, fleet._ring), 100) / UNITS,
                 min(whole_path) / UNITS,
                 best_time(lambda: single.feed(next(laps)), 20) / len(frames),
                 best_time(lambda: numpy_ekf(model, frames[:200]), 10) / 200,
@@ -56,16 +43,15 @@ def main() -> None:
         )
     costs = np.min(rounds, axis=0)
     names = (
-        f"filter step, batched over {UNITS} units",
-        "the same with the buffer, conversion and output",
-        "one unit's recording, with all of that",
+        f"the engine, {UNITS} units at once",
+        "the engine, one unit's recording",
         "NumPy EKF",
         "FilterPy UKF",
     )
     table(
         ["", "ns per frame", "times cheaper than the UKF", "than the EKF"],
         [
-            [name, *(round(x) for x in (cost * 1e9, costs[4] / cost, costs[3] / cost))]
+            [name, *(round(x) for x in (cost * 1e9, costs[3] / cost, costs[2] / cost))]
             for name, cost in zip(names, costs, strict=True)
         ],
     )

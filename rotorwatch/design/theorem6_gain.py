@@ -8,14 +8,14 @@ the theorem certifies it at the required μ.
 import math
 
 import numpy as np
-from scipy.linalg import solve_discrete_lyapunov
+from scipy.linalg import expm, solve_discrete_lyapunov
 from scipy.optimize import minimize
 
 from rotorwatch.design.lipschitz import CertifiedGain
 from rotorwatch.design.lipschitz_lmi import solve_lipschitz
 from rotorwatch.design.theorem6 import generator_plant
 from rotorwatch.devices.machines.unit import Unit, infinite_bus
-from rotorwatch.devices.quantities import Array, expm, spectral_radius
+from rotorwatch.devices.quantities import Array, spectral_radius
 from rotorwatch.errors import NoDesignError, SolverError
 
 BISECTIONS = 7

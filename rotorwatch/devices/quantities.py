@@ -1,6 +1,5 @@
 """Types and checks shared by the settings of devices."""
 
-import math
 from typing import Annotated
 
 import msgspec
@@ -37,16 +36,6 @@ def wrap_degrees(angle: Array) -> Array:
 
 def spectral_radius(matrix: Array) -> float:
     return float(np.abs(np.linalg.eigvals(matrix)).max())
-
-
-def expm(matrix: Array) -> Array:
-    """The matrix exponential by scaling and squaring, so that a design is rechecked with NumPy alone."""
-    squarings = max(0, math.ceil(math.log2(max(float(np.linalg.norm(matrix, 1)), 1e-300))) + 2)
-    term = total = np.eye(len(matrix))
-    for order in range(1, 16):
-        term = term @ matrix / (order * 2.0**squarings)
-        total = total + term
-    return np.linalg.matrix_power(total, 2**squarings)
 
 
 def steady_covariance(A: Array, noise: Array) -> Array:

@@ -11,7 +11,8 @@ from rotorwatch.replay.log import Packets, in_arrival_order, through_link
 from rotorwatch.runtime.engine.core import Engine, FilterDesign, Tally
 from rotorwatch.runtime.engine.kernels.buffer import SILENCE_S
 from rotorwatch.runtime.engine.kernels.screening import RESTART
-from rotorwatch.runtime.findings.plausibility import FRAMES_TO_JUDGE, contradictions
+from rotorwatch.runtime.findings.health_review import HealthReviewer
+from rotorwatch.runtime.findings.plausibility import FRAMES_TO_JUDGE
 from rotorwatch.runtime.service.recorder import Recording
 
 FRAMES_PER_FEED = 16_000  # their rows fit one call of the kernel
@@ -47,8 +48,8 @@ class Playback:
         self._recording = None if self._link.delay[1] else recording
         self._statuses = np.zeros(len(STATUSES), int)
         self._last_stamps = np.zeros(0)
-        self._contradictions: list[str] | None = None
-        self._first_restart: float | None = None
+        self._reviewer = HealthReviewer(design.unit, self._engine, 0, "stream")
+        self.warnings: list[str] = []
         self.out_of_region = 0
 
     @property
@@ -64,24 +65,10 @@ class Playback:
     def tally(self) -> Tally:
         return self._engine.tally()
 
-    @property
-    def warnings(self) -> list[str]:
-        found, fates = list(self._contradictions or ()), self.fates
-        if fates["late"] + fates["early"] > 0.05 * sum(fates.values()):
-            found.append(
-                f"{fates['late'] + fates['early']} packets missed the window of link.max_delay_s = "
-                f"{self.unit.link.max_delay_s:g}; raise it or --wait, or check the arrival column"
-            )
-        if restarts := self.tally.reasons["restart"]:
-            when = "" if self._first_restart is None else f", first at time {self._first_restart}"
-            found.append(
-                f"the filter lost track and restarted {restarts} time(s){when}; "
-                "look for steps in the PMU's angle, and check the machine's constants"
-            )
-        return found
-
     def __iter__(self) -> Iterator[Rows]:
-        return map(self._counted, self._as_recorded(self._recording) if self._recording else self._as_logged())
+        yield from map(self._counted, self._as_recorded(self._recording) if self._recording else self._as_logged())
+        others = [text for code, text in self._reviewer.review().warnings.items() if code != "data"]
+        self.warnings = [*self._reviewer.contradictions, *others]
 
     def _as_recorded(self, recording: Recording) -> Iterator[Rows]:
         for packets in self._carried():
@@ -125,14 +112,14 @@ class Playback:
 
     def _watched(self) -> Iterator[Packets]:
         for packets in self._log:
-            if self._contradictions is None and len(packets.frames):
-                self._contradictions = contradictions(self.unit, packets.frames[:FRAMES_TO_JUDGE])
+            if self._reviewer.sample is not None and len(packets.frames):
+                self._reviewer.hold_against_unit(packets.frames[:FRAMES_TO_JUDGE])
             self._last_stamps = np.append(self._last_stamps[-1000:], packets.frames[:, TIME])
             yield packets
 
     def _counted(self, rows: Rows) -> Rows:
-        if self._first_restart is None and (restarts := rows["time"][rows["reason"] == RESTART]).size:
-            self._first_restart = float(restarts[0])
+        if self._reviewer.first_restart is None and (restarts := rows["time"][rows["reason"] == RESTART]).size:
+            self._reviewer.first_restart = float(restarts[0])
         self._statuses += np.bincount(rows["status"], minlength=len(STATUSES))
         self.out_of_region += int((~rows["in_region"] & np.isfinite(rows["delta_deg"])).sum())
         return rows

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from rotorwatch.devices.frames import ESTIMATE_ROW, MEASURED, Rows, joined
 from rotorwatch.devices.machines.linearised import Linearised
-from rotorwatch.devices.machines.models import DELTA, ED1, EFD, EQ1, IQ, PSI_KD, PSI_KQ, SPEED, STATES, TM, Saturation
+from rotorwatch.devices.machines.models import DELTA, ED1, EFD, EQ1, IQ, PSI_KD, PSI_KQ, SPEED, STATES, TM
 from rotorwatch.devices.machines.unit import Unit
 from rotorwatch.devices.quantities import Array, wrap_degrees
 from rotorwatch.errors import InputError
@@ -66,10 +66,6 @@ def _runs(rows: Rows, rate: float) -> Iterator[slice]:
             yield slice(frames[0], frames[-1] + 1)
 
 
-def _saturation(curve: Saturation, flux: Array) -> Array:
-    return np.asarray(curve.scale * np.maximum(flux - curve.knee, 0) ** curve.power / np.maximum(flux, 1e-9))
-
-
 def _bridged(values: NDArray[Any], seen: NDArray[np.bool_]) -> NDArray[Any]:
     return np.asarray(np.interp(np.arange(len(seen)), np.flatnonzero(seen), values[seen]))
 
@@ -114,14 +110,14 @@ class _Smoother:
         rows["load_angle_deg"] = np.degrees(np.arctan2(voltage.real, voltage.imag))
         rows["speed_pu"], rows["tm_pu"] = 1 + states[:, SPEED], states[:, TM]
         rows["eq1_pu"], rows["ed1_pu"] = eq1, states[:, ED1]
-        rows["efd_pu"] = states[:, self._used[-1]] + _saturation(self._machine.field_saturation, eq1) * eq1
+        rows["efd_pu"] = states[:, self._used[-1]] + self._machine.field_saturation(eq1) * eq1
 
     def _states(self, rows: Rows) -> Array:
         """The filter's, but for the dampers, which the rows do not hold."""
         states, eq1 = np.zeros((len(rows), STATES)), rows["eq1_pu"]
         states[:, DELTA], states[:, SPEED] = np.unwrap(np.radians(rows["delta_deg"])), rows["speed_pu"] - 1
         states[:, TM], states[:, EQ1], states[:, ED1] = rows["tm_pu"], eq1, rows["ed1_pu"]
-        states[:, EFD] = rows["efd_pu"] - _saturation(self._machine.field_saturation, eq1) * eq1
+        states[:, EFD] = rows["efd_pu"] - self._machine.field_saturation(eq1) * eq1
         return states
 
     def _field_changes(self, rows: Rows, states: Array) -> Array:
@@ -138,7 +134,7 @@ class _Smoother:
         """The model, linear in the angle's distance from that of `states`, in whose frame the phasors are."""
         (F, gamma0, gamma1, C), machine, angle = self._model.sampled, self._machine, states[:, [DELTA]]
         flux = voltage + self._stator * current
-        saturated = _saturation(machine.saturation, np.abs(flux)) * flux
+        saturated = machine.saturation(np.abs(flux)) * flux
         torque = _bridged((flux * current.conj()).real, seen)
         drive = np.column_stack([torque, current.real, current.imag, saturated.imag, saturated.real])
         # A bridged drive is in the rotor's frame already, and does not turn with the angle.

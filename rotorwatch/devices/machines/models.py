@@ -8,28 +8,36 @@ states unused. δ is in radians, times in seconds and the rest per unit on the r
 """
 
 import math
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar, cast
 
 import numpy as np
+from scipy.linalg import expm
 
-from rotorwatch.devices.quantities import Array, NonNegative, Positive, Settings, expm
+from rotorwatch.devices.quantities import Array, NonNegative, Positive, Settings
 
 DELTA, SPEED, TM, EQ1, PSI_KD, ED1, PSI_KQ, EFD = range(8)
 TE, ID, IQ, SAT_Q, SAT_D = range(5)
 STATES, DRIVES = 8, 5
 
+Flux = TypeVar("Flux", float, Array)
 _PER_UNIT = "per unit, not per cent or ohms"
 
 
+def saturation_factor(knee: float, scale: float, power: float, flux: Any) -> Any:
+    """Se(ψ) = scale·(ψ − knee)^power / ψ above the knee. It is written to serve for numbers, arrays and kernels."""
+    excess = (flux - knee) * (flux > knee) * (flux > 1e-9)
+    return scale * (excess * excess if power == 2 else excess**power) / (abs(flux) + 1e-300)
+
+
 class Saturation(NamedTuple):
-    """Se(ψ) = scale·(ψ − knee)^power / ψ above the knee, which covers the quadratic and the exponential curve."""
+    """The quadratic or the exponential curve, as the constants of `saturation_factor`."""
 
     knee: float = 0.0
     scale: float = 0.0
     power: float = 2.0
 
-    def __call__(self, flux: float) -> float:
-        return float(self.scale * (flux - self.knee) ** self.power / flux) if flux > max(self.knee, 0) else 0.0
+    def __call__(self, flux: Flux) -> Flux:
+        return cast(Flux, saturation_factor(*self, flux))
 
 
 class Machine(Settings, tag_field="model", frozen=True, kw_only=True):

@@ -51,6 +51,7 @@ class Plant:
 
         self._substeps = math.ceil(1 / (unit.pmu.rate * self._longest_step()) - 1e-9)
         self._step_rate = unit.pmu.rate * self._substeps
+        self._runaway_pu = math.inf if ideal_pmu else RUNAWAY_PU  # a made log may run on, as far as it is asked to
         windowed = unit.reads_phasors and not ideal_pmu
         self._lead = math.ceil(self._step_rate / unit.machine.frequency_hz - 1e-9) if windowed else 0
         self.latency = self._lead / self._step_rate
@@ -125,7 +126,7 @@ class Plant:
             self._integrate(t, edge)
             t = edge
         self._integrate(t, end)
-        if not abs(self._x[1]) < RUNAWAY_PU:
+        if not abs(self._x[1]) < self._runaway_pu:
             raise RotorwatchError(
                 f"the rotor has run away by {end:.2f} s; shorten the run, or in a scenario file switch the governor on"
             )

@@ -13,13 +13,14 @@ from rotorwatch.devices.frames import ESTIMATE_ROW, STATUSES, TIME, Frame, Rows,
 from rotorwatch.devices.machines.unit import MAX_WAIT_S, Unit
 from rotorwatch.devices.quantities import Array
 from rotorwatch.errors import InputError
-from rotorwatch.runtime.engine.kernels import buffer
+from rotorwatch.runtime.engine.kernels import buffer, thesis
 from rotorwatch.runtime.engine.kernels.buffer import MAX_TIME_S, ROUNDING_S, SILENCE_S
 from rotorwatch.runtime.engine.kernels.configuration import configure, lay_out_rings
 from rotorwatch.runtime.engine.kernels.layout import DUPLICATE, FATES, LATE, NO_FRAME, TIME_JUMP, UNIT
 from rotorwatch.runtime.engine.kernels.screening import REASONS
 
 _SINGLE = struct.Struct(f"q{len(Frame._fields)}dd")  # owner, frame, now
+_NO_FRAMES = np.zeros((0, len(Frame._fields)))
 ROWS_PER_CALL = 16384
 MAX_OPENING_FRAMES = 4
 LAST_FRAME_GAP_S = 2.0  # a final frame has nothing to confirm it, and is believed after a gap up to this long
@@ -54,15 +55,17 @@ class Engine:
     def __init__(self, designs: Sequence[FilterDesign], wait: float | None = None) -> None:
         if wait is not None and not 0 <= wait <= MAX_WAIT_S:
             raise InputError(f"wait is {wait:g}; give seconds from 0 to {MAX_WAIT_S:g}")
-        self._units = np.zeros(len(designs), UNIT)
+        self._units, theses = np.zeros(len(designs), UNIT), np.zeros(len(designs), thesis.MODEL)
         first_use: dict[int, int] = {}
         for index, design in enumerate(designs):
             model = first_use.setdefault(id(design.gain), index)
             if model < index and replace(designs[model].unit, name=design.unit.name) == design.unit:
-                self._units[index] = self._units[model]  # one design under another name
+                # One design under another name.
+                self._units[index], theses[index] = self._units[model], theses[model]
             else:
-                configure(self._units[index], design.unit, design.gain, wait)
-        self._units["index"] = np.arange(len(designs))
+                configure(self._units[index], theses[index], design.unit, design.gain, wait)
+        self._units["index"] = self._everyone = np.arange(len(designs), dtype=np.int64)
+        self._theses = None if self._units["reads_phasors"].all() else theses
         self._ring = lay_out_rings(self._units)
         self._rows = np.zeros(ROWS_PER_CALL, ESTIMATE_ROW)
         self._row_bytes = self._rows.view(np.uint8).data  # NumPy copies records one field at a time
@@ -72,9 +75,7 @@ class Engine:
         self._held: dict[int, list[_Held]] = {}
         self._published: list[Rows] = []
         # Compile now, not on the first packet.
-        self._deliver(np.zeros(0, np.int64), np.zeros((0, len(Frame._fields))), np.zeros(0), trusted=False)
         self.advance(-math.inf)
-        self.next_deadline()
 
     def feed(
         self, frames: Array, now: Array | None = None, owners: NDArray[np.int64] | None = None, trusted: bool = False
@@ -103,7 +104,7 @@ class Engine:
         for waiting, held in list(self._held.items()):
             if index in (None, waiting) and self._units[waiting]["clock"] < held[0].time <= now:
                 self._release(waiting)
-        self._tick(self._units if index is None else self._units[index : index + 1], now, NO_FRAME)
+        self._tick(index, now, NO_FRAME)
         return self._take()
 
     def end_run(self, index: int) -> Rows:
@@ -123,7 +124,7 @@ class Engine:
                 self._drop_held(index)
         for index, unit in enumerate(self._units):
             through = max(unit["newest"], round((until - unit["phase"]) * unit["rate"]))
-            self._tick(self._units[index : index + 1], -math.inf, through)
+            self._tick(index, -math.inf, through)
         return self._take()
 
     def next_deadline(self) -> float:
@@ -163,11 +164,16 @@ class Engine:
         return self._take()
 
     def _end_run(self, index: int, through: int) -> None:
-        self._tick(self._units[index : index + 1], -math.inf, through)
+        self._tick(index, -math.inf, through)
         self._units[index]["running"], self._units[index]["clock"] = False, -math.inf
 
-    def _keep(self, count: int) -> None:
+    def _run(
+        self, owners: NDArray[np.int64], frames: Array, now: Array, trusted: bool, through: int
+    ) -> tuple[int, bool]:
+        memory = self._units, self._theses, self._ring
+        served, count, in_doubt = buffer.feed(*memory, owners, frames, now, self._rows, trusted, through)
         self._published.append(np.frombuffer(bytearray(self._row_bytes[: count * ESTIMATE_ROW.itemsize]), ESTIMATE_ROW))
+        return served, in_doubt
 
     def _take(self) -> Rows:
         parts, self._published = self._published, []
@@ -175,8 +181,7 @@ class Engine:
 
     def _deliver(self, owners: NDArray[np.int64], frames: Array, now: Array, trusted: bool) -> None:
         while True:
-            taken, count, in_doubt = buffer.feed(self._units, self._ring, owners, frames, now, self._rows, trusted)
-            self._keep(count)
+            taken, in_doubt = self._run(owners, frames, now, trusted, NO_FRAME)
             if in_doubt:
                 frame, clock = frames[taken : taken + 1].copy(), now[taken : taken + 1].copy()
                 time = frame[0, TIME] if math.isnan(clock[0]) else clock[0]
@@ -186,11 +191,10 @@ class Engine:
                 return
             owners, frames, now = owners[taken:], frames[taken:], now[taken:]
 
-    def _tick(self, units: buffer.Records, now: float, through: int) -> None:
-        count = len(self._rows)
-        while count == len(self._rows):
-            count = buffer.tick(units, self._ring, float(now), int(through), self._rows)
-            self._keep(count)
+    def _tick(self, index: int | None, now: float, through: int) -> None:
+        owners = self._everyone if index is None else self._everyone[index : index + 1]
+        while len(owners):
+            owners = owners[self._run(owners, _NO_FRAMES, np.array([now], float), False, int(through))[0] :]
 
     def _weigh(self, index: int, packet: _Held) -> None:
         """Hold a frame whose time is in doubt, and let the held ones through once enough of them agree."""

@@ -1,14 +1,18 @@
 """How the kernels are compiled."""
 
 import hashlib
+import logging
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
+from numpy.typing import NDArray
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Record = Any  # one element of a structured array, which a kernel changes in place
+Records = NDArray[Any]
 
 _PACKAGE = Path(__file__).parents[2]
 _SOURCES = sorted([*_PACKAGE.glob("runtime/engine/**/*.py"), *_PACKAGE.glob("devices/**/*.py")])
@@ -16,19 +20,12 @@ _DIGEST = hashlib.sha256(b"".join(source.read_bytes() for source in _SOURCES)).h
 
 # Without its runtime (_nrt) numba refuses to compile anything that allocates. Of fastmath it may only fuse
 # multiplications with additions; the rest would remove the NaN checks.
-_OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}, "nogil": True}
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"contract"}, "nogil": True, "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
     """Compile a function that only other kernels call."""
-    return cast(
-        Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)(function)
-    )
-
-
-def routine(function: Function) -> Function:
-    """The same for a large one, which is called and not copied: it compiles once, and rounds alike for all callers."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
 
 
 def entry(function: Function) -> Function:
@@ -39,3 +36,22 @@ def entry(function: Function) -> Function:
         return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # no writable cache folder
         return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+class _Announcer(event.Listener):  # type: ignore[misc]
+    """Says once that compiling has begun, since a silent wait looks like a hang."""
+
+    said = False
+
+    def on_start(self, event: Any) -> None:
+        if not self.said and event.data["dispatcher"].py_func.__qualname__.endswith(_DIGEST):
+            self.said = True
+            logging.getLogger("rotorwatch").warning(
+                "Compiling the filter. This takes some seconds, the first time only."
+            )
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())

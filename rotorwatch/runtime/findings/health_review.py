@@ -7,6 +7,7 @@ import numpy as np
 
 from rotorwatch.devices.frames import Frame
 from rotorwatch.devices.machines.unit import Unit
+from rotorwatch.devices.quantities import Array
 from rotorwatch.runtime.engine.core import Engine
 from rotorwatch.runtime.findings.health import Condition, Health
 from rotorwatch.runtime.findings.plausibility import contradictions
@@ -34,7 +35,7 @@ def _sigmas(standing: dict[str, str], code: str) -> float:
 
 
 class HealthReviewer:
-    """Call `review` about once a second."""
+    """The service calls `review` about once a second; a replay calls it once, at the end, for the whole log."""
 
     def __init__(self, unit: Unit, engine: Engine, index: int, clock: str) -> None:
         self._unit, self._engine, self._index = unit, engine, index
@@ -43,10 +44,14 @@ class HealthReviewer:
         self.flags: Counter[str] = Counter()  # frames that their PMU marked as bad
         self.last_drop = ""
         self.sample: list[Frame] | None = []  # frames to hold against the unit file, while some are wanted
-        self._contradictions: list[str] = []
+        self.first_restart: float | None = None  # its time, where the caller has noted it
+        self.contradictions: list[str] = []
         self._history: deque[Counter[str]] = deque([Counter()], maxlen=120)
         self._reviews = self._last_active = 0
         self._last_restart = -RESTART_REVIEWS
+
+    def hold_against_unit(self, frames: Array) -> None:
+        self.contradictions, self.sample = contradictions(self._unit, frames), None
 
     def review(self) -> Health:
         fates, tally = self._engine.fates(self._index), self._engine.tally(self._index)
@@ -124,6 +129,10 @@ class HealthReviewer:
                     "clock; synchronise the clocks (NTP or PTP), or use --clock stream for a simulator or an old log"
                 )
                 return
+        if window["early"] > max(5, window["packets"] * 0.02):
+            warnings["clock"] = (
+                f"{window['early']} packets came before their own stamps; check the clock of their arrival"
+            )
         if window["late"] > max(5, window["packets"] * (0.005 if "delay" in standing else 0.02)):
             warnings["delay"] = (
                 f"{window['late'] / max(window['packets'], window['late']):.0%} of the packets come later than "
@@ -139,12 +148,20 @@ class HealthReviewer:
         if latest["restart"]:
             self._last_restart = self._reviews
         if self._reviews - self._last_restart < RESTART_REVIEWS:
-            warnings["restart"] = "the filter lost track and restarted; look for a step in the PMU's angle"
+            when = (
+                f" {latest['restart']} time(s), first at time {self.first_restart}"
+                if self.first_restart is not None
+                else ""
+            )
+            warnings["restart"] = (
+                f"the filter lost track and restarted{when}; "
+                "look for a step in the PMU's angle, and check the machine's constants"
+            )
         if latest["dropped"]:
             warnings["packets"] = f"packets are being dropped: {self.last_drop}"
         if self.sample and len(self.sample) >= SAMPLE_FRAMES:
-            self._contradictions, self.sample = contradictions(self._unit, np.array(self.sample)), None
+            self.hold_against_unit(np.array(self.sample))
         elif self.sample is None and self._reviews % REVIEWS_PER_SAMPLE == 0:
             self.sample = []
-        if self._contradictions and health.condition not in ("standstill", "off_line", "unexcited"):
-            warnings["data"] = ". Also, ".join(self._contradictions)
+        if self.contradictions and health.condition not in ("standstill", "off_line", "unexcited"):
+            warnings["data"] = ". Also, ".join(self.contradictions)

@@ -28,6 +28,7 @@ class SiteEstimator:
         self.names = [design.unit.name for design in site.designs]
         lockstep, wait = site.service.clock == "lockstep", site.service.wait
         self.engine = Engine(site.designs, 0.0 if lockstep and wait is None else wait)
+        self.engine.next_deadline()  # compiles it now, not on the first packet
         self._locksteps = [
             Lockstep(self.engine, index, design.unit.pmu.rate, max(design.unit.link.max_delay_s, wait or 0))
             for index, design in enumerate(site.designs if lockstep else ())

@@ -1,16 +1,12 @@
-import numba
 import numpy as np
 import pytest
-import scipy.linalg
 
 from rotorwatch import load_unit
 from rotorwatch.devices.link import LossyLink
 from rotorwatch.devices.machines.models import EQ1
 from rotorwatch.devices.machines.unit import infinite_bus, pmu_bases
 from rotorwatch.devices.machines.windings import Windings
-from rotorwatch.devices.quantities import expm
 from rotorwatch.replay.scoring import load_truth
-from rotorwatch.runtime.engine.kernels.phasors import MODEST_ANGLE, SMALL_ANGLE, modest_turn, small_turn, unit_phasor
 from tests.conftest import UNITS
 from tests.support.recordings import NAMES, SIMULATED, read_frames
 
@@ -51,13 +47,6 @@ def test_the_thesis_generator_has_the_known_equilibrium_and_swing_mode():
     assert modes[np.argmax(modes.imag)] == pytest.approx(-2.31 + 13.54j, abs=0.01)
 
 
-@pytest.mark.parametrize("size", [0, 1e-3, 1, 30])
-def test_the_matrix_exponential_agrees_with_scipy(size):
-    matrix = size * (np.random.default_rng(0).standard_normal((9, 9)) - 3 * np.eye(9))
-    expected = scipy.linalg.expm(matrix)
-    assert expm(matrix) == pytest.approx(expected, abs=1e-11 * np.abs(expected).max())
-
-
 def test_the_link_loses_and_delays_as_asked_however_the_log_is_cut():
     sent = np.arange(20000.0)
     frames, arrival = LossyLink(0.2, (0.01, 0.1), seed=3).carry(sent, sent)
@@ -66,10 +55,3 @@ def test_the_link_loses_and_delays_as_asked_however_the_log_is_cut():
     link = LossyLink(0.2, (0.01, 0.1), seed=3)
     assert np.array_equal(np.concatenate([link.carry(part, part)[1] for part in np.split(sent, [7, 900])]), arrival)
     assert link.lost == len(sent) - len(frames)
-
-
-def test_the_quick_sines_and_cosines_agree_with_the_library():
-    all_three = numba.njit(lambda x: (unit_phasor(x * 2 / np.pi), small_turn(x), modest_turn(x)))
-    for angle in np.concatenate([np.linspace(-size, size, 501) for size in (SMALL_ANGLE, MODEST_ANGLE, 7)]):
-        turns = all_three(angle)[: 3 if abs(angle) <= MODEST_ANGLE else 2]
-        assert np.abs(np.array(turns) - np.exp(1j * angle)).max() < 2e-15

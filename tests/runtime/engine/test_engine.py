@@ -1,9 +1,11 @@
+import importlib
 import math
-import os
 import subprocess
 import sys
 from collections import Counter
+from pathlib import Path
 
+import grimp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -11,7 +13,10 @@ from hypothesis import strategies as st
 
 from rotorwatch import Estimator, Frame
 from rotorwatch.devices.frames import TIME, V_MAG
+from rotorwatch.devices.machines.models import ED1, EQ1, Genrou
+from rotorwatch.runtime.engine import jit
 from rotorwatch.runtime.engine.core import Engine
+from rotorwatch.runtime.engine.kernels import buffer
 from tests.conftest import KUNDUR
 from tests.support.recordings import read_frames
 
@@ -171,9 +176,30 @@ def test_the_kernels_compile_with_no_cache_folder_and_before_the_first_frame(des
         "numba.core.caching._CacheLocator.ensure_cache_path = lambda self: open('/nonexistent/x', 'w')\n"
         "from rotorwatch.runtime.engine.kernels import buffer\n"
         "estimator = rotorwatch.Estimator(rotorwatch.load_design(sys.argv[1]), wait=0)\n"
-        "buffer.feed.disable_compile(); buffer.tick.disable_compile()\n"
+        "buffer.feed.disable_compile()\n"
         "print(buffer.feed.stats.cache_path, estimator.push(rotorwatch.Frame(0, 11, 0, 20000, 0))[0].status, "
         "len(estimator.advance(1)))"
     )
     command = [sys.executable, "-c", script, design_file("kundur-g3")]
-    assert subprocess.check_output(command, text=True, env=os.environ).split() == ["None", "measured", "59"]
+    done = subprocess.run(command, text=True, capture_output=True, check=True)
+    assert done.stdout.split() == ["None", "measured", "59"]
+    assert done.stderr.count("Compiling") == 1
+
+
+def test_a_model_that_couples_what_the_kernel_keeps_apart_is_refused(design, monkeypatch):
+    plain = Genrou.state_space
+
+    def coupled(machine):
+        A, B, C = plain(machine)
+        A[EQ1, ED1] = 0.01
+        return A, B, C
+
+    monkeypatch.setattr(Genrou, "state_space", coupled)
+    with pytest.raises(NotImplementedError, match="couples"):
+        Engine([design])
+
+
+def test_the_compile_cache_follows_every_file_that_the_kernels_import():
+    used = grimp.build_graph("rotorwatch", cache_dir=None).find_upstream_modules(buffer.__name__)
+    used -= {"rotorwatch.errors", "rotorwatch.files"}  # they hold no numbers
+    assert {Path(importlib.import_module(name).__file__) for name in used} <= set(jit._SOURCES)

@@ -100,7 +100,7 @@ def test_metrics_show_the_health_records_and_are_all_documented():
     assert values["rotorwatch_delay_seconds", NASTY] == 0.02
     assert values["rotorwatch_warning", NASTY, "link"] == values["rotorwatch_condition", NASTY, "tracking"] == 1
     assert ("rotorwatch_clock_offset_seconds", NASTY) not in values
-    page = (ROOT / "docs/deployment.md").read_text()
+    page = (ROOT / "docs/reference/deployment.md").read_text()
     assert [family.name for family in families if family.name.startswith("rotor") and family.name not in page] == []
 
 

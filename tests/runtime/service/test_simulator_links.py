@@ -23,7 +23,7 @@ from rotorwatch.runtime.transport.embedded_broker import free_port
 from tests.support.recordings import ROOT
 from tests.support.servers import listening, wait_until
 
-SITE = re.search(r"```toml\n(.*?)```", (ROOT / "docs/simulators.md").read_text(), re.DOTALL)[1]
+SITE = re.search(r"```toml\n(.*?)```", (ROOT / "docs/reference/simulators.md").read_text(), re.DOTALL)[1]
 STAMP = 1700000000.02
 
 

@@ -2,14 +2,12 @@
 
 predict:   x ← F x + (Γ0 + Γ1) u
 correct:   x ← x + Γ1 (u⁺ − u),   x ← x + L (E″ − C x)
-
-F, Γ0 and Γ1 are block diagonal in the rotor's motion, the d axis and the q axis; only those blocks are multiplied.
 """
 
-import cmath
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rotorwatch.devices.frames import EFD_IN, FREQ, I_ANG, I_MAG, V_ANG, V_MAG
 from rotorwatch.devices.machines.models import (
@@ -29,53 +27,54 @@ from rotorwatch.devices.machines.models import (
     TE,
     TM,
     discretise,
+    saturation_factor,
 )
 from rotorwatch.devices.machines.unit import Unit, phasor_machine, pmu_bases, transformer_of
 from rotorwatch.devices.quantities import Array
-from rotorwatch.runtime.engine.jit import Record, kernel, routine
+from rotorwatch.runtime.engine.jit import Record, kernel
 from rotorwatch.runtime.engine.kernels import bands, screening
-from rotorwatch.runtime.engine.kernels.phasors import MODEST_ANGLE, modest_turn, small_turn, square, times, unit_phasor
+from rotorwatch.runtime.engine.kernels.arithmetic import square, times
 
 # Beyond these a value is a fault of the measurement or of its units, not of the machine.
 MAX_VOLTAGE, MAX_CURRENT, MAX_ANGLE_DEG = 2.5, 30.0, 1e9
 MAX_FIELD = 20.0
 MAX_START_SLIP = 0.1
-MAX_TURNS = 64
 BRIDGED = 3  # the drive is interpolated across up to this many missing frames
 
-State = tuple[float, float, float, float, float, float, float, float]
-Drive = tuple[float, float, float, float, float]
+# The motion, the d axis and the q axis do not mix, so each row of F and of Γ is kept as these columns alone.
+_AXIS = np.zeros(STATES, int)
+_AXIS[[EQ1, PSI_KD, EFD]], _AXIS[[ED1, PSI_KQ]] = 1, 2
+_STATE_COLUMNS = np.array([[DELTA, SPEED, TM], [EQ1, PSI_KD, EFD], [ED1, PSI_KQ, TM]], np.uintp)[_AXIS]
+_DRIVE_COLUMNS = np.array([[TE, ID], [ID, SAT_Q], [IQ, SAT_D]], np.uintp)[_AXIS]
 
-# F and Γ are kept as their rows that can change, and in each row the columns of its own axis.
-_ROWS = np.array([[DELTA], [SPEED], [EQ1], [PSI_KD], [ED1], [PSI_KQ]])
-_STATE_COLUMNS = np.repeat([[DELTA, SPEED, TM], [EQ1, PSI_KD, EFD], [ED1, PSI_KQ, TM]], 2, axis=0)
-_DRIVE_COLUMNS = np.repeat([[TE, ID], [ID, SAT_Q], [IQ, SAT_D]], 2, axis=0)
+_saturation_factor = kernel(saturation_factor)
 
 MODEL_FIELDS = [
     ("behind_transformer", "?"),
     ("saliency", "f8"),
     ("excitation", "i4"),
-    ("reads_field", "?"),
-    ("F", "f8", (6, 3)),
-    ("held", "f8", (6, 2)),
-    ("C", "f8", (2, 2)),
-    ("L", "f8", (2, STATES)),
-    ("gamma1", "f8", (BRIDGED + 1, 6, 2)),
-    ("region", "f8", (4, 2)),
+    ("field_ramp", "f8", (STATES,)),
+    ("F", "f8", (STATES, 3)),
+    ("held", "f8", (STATES, 2)),
+    ("C", "c16", (STATES,)),
+    ("L", "c16", (STATES,)),
+    ("gamma1", "f8", (BRIDGED + 1, STATES, 2)),
+    *((name, "c16") for name in ("least_current", "most_current", "least_flux", "most_flux")),
     ("flux_limit", "f8"),
+    ("damping", "f8"),
     ("voltage_scale", "f8"),
     ("current_scale", "f8"),
     ("nominal_hz", "f8"),
     ("transformer", "c16"),
     ("stator", "c16"),
-    ("q_reactance", "f8"),
+    ("q_reactance", "c16"),
     ("q_saturation", "f8"),
     ("shift_deg", "f8"),
     ("curve", "f8", (3,)),
     ("field_curve", "f8", (3,)),
     ("steady", "f8", (STATES, DRIVES + 1)),
 ]
-# What a slot holds: the frame's V, I, E″ and Se, then the state and drive after it, with V in the rotor's frame.
+# What a slot holds: the frame's V, I, E″ and Se, then the state, drive and phasors in the rotor's frame after it.
 SLOT_FIELDS = [
     ("voltage", "c16"),
     ("current", "c16"),
@@ -87,208 +86,182 @@ SLOT_FIELDS = [
     ("x", "f8", (STATES,)),
     ("u", "f8", (DRIVES,)),
     ("voltage_dq", "c16"),
+    ("current_dq", "c16"),
+    ("flux_dq", "c16"),
+    ("torque", "f8"),
     ("residual", "c16"),
-    ("turn", "c16"),
 ]
+
+
+def _packed(matrix: Array, columns: NDArray[np.uintp]) -> Array:
+    kept, rest = np.take_along_axis(matrix, columns, axis=1), matrix.copy()
+    np.put_along_axis(rest, columns, 0, axis=1)
+    if np.abs(rest).max() > 1e-12:
+        raise NotImplementedError("this machine model couples states that the kernel keeps apart")
+    return kept
 
 
 def configure(model: Record, unit: Unit, gain: Array) -> None:
     machine, region = phasor_machine(unit), unit.region
     F, gamma0, gamma1, C = discretise(machine, 1 / unit.pmu.rate)
-    model["F"], model["held"] = F[_ROWS, _STATE_COLUMNS], (gamma0 + gamma1)[_ROWS, _DRIVE_COLUMNS]
-    model["C"] = C[0, [ED1, PSI_KQ]], C[1, [EQ1, PSI_KD]]
-    model["L"].T[list(machine.states)] = gain
+    model["F"], model["held"] = _packed(F, _STATE_COLUMNS), _packed(gamma0 + gamma1, _DRIVE_COLUMNS)
+    model["C"] = C[0] + 1j * C[1]
+    model["L"][list(machine.states)] = gain @ [1, 1j]
     # Item n replaces the drive that was held through n missing frames by a ramp across them.
     for n in range(BRIDGED + 1):
-        model["gamma1"][n] = discretise(machine, (n + 1) / unit.pmu.rate).gamma1[_ROWS, _DRIVE_COLUMNS]
+        model["gamma1"][n] = _packed(discretise(machine, (n + 1) / unit.pmu.rate).gamma1, _DRIVE_COLUMNS)
     # At rest, the fluxes and Efd follow from the drive and E″q.
     (A, B, _), unknown = machine.state_space(), list(machine.states[EQ1:])
     balance, given = np.vstack([A[unknown[:-1]], C[1]])[:, unknown], np.zeros((len(unknown), DRIVES + 1))
     given[:-1, :-1], given[-1, -1] = -B[unknown[:-1]], 1
     model["steady"][unknown] = np.linalg.solve(balance, given)
-    model["region"], model["flux_limit"] = (region.id, region.iq, region.ed2, region.eq2), region.e2_max
+    model["least_current"], model["most_current"] = map(complex, region.id, region.iq)
+    model["least_flux"], model["most_flux"] = map(complex, region.ed2, region.eq2)
+    model["flux_limit"] = region.e2_max
     model["voltage_scale"], model["current_scale"] = 1 / np.array(pmu_bases(unit))
     model["nominal_hz"] = machine.frequency_hz
     model["transformer"], model["shift_deg"] = transformer_of(unit)
     model["stator"] = complex(machine.ra, machine.xd2)
-    model["q_reactance"] = machine.xq - machine.xd2
+    model["q_reactance"] = 1j * (machine.xq - machine.xd2)
     model["q_saturation"], model["saliency"] = machine.q_saturation, machine.saliency
     model["curve"], model["field_curve"] = machine.saturation, machine.field_saturation
-    model["excitation"], model["reads_field"] = machine.states[-1], unit.pmu.field_voltage
+    model["excitation"] = machine.states[-1]
+    model["field_ramp"] = unit.pmu.field_voltage * (F[EFD] + F[:, EFD]) / 2
     model["damping"], model["behind_transformer"] = machine.D, unit.transformer is not None
     bands.configure(model, unit, gain)
     screening.configure(model, unit.noise.voltage, unit.pmu.rate)
 
 
 @kernel
-def usable(model: Record, frame: Array) -> bool:
-    return bool(
-        0 <= frame[V_MAG] * model.voltage_scale <= MAX_VOLTAGE
-        and 0 <= frame[I_MAG] * abs(model.current_scale) <= MAX_CURRENT
-        and abs(frame[V_ANG]) <= MAX_ANGLE_DEG
-        and abs(frame[I_ANG]) <= MAX_ANGLE_DEG
-    )
-
-
-@kernel
 def _saturation(curve: Array, flux: float) -> float:
-    knee, scale, power = curve[0], curve[1], curve[2]
-    if scale == 0 or flux <= max(knee, 1e-9):
-        return 0.0
-    return float(scale * ((flux - knee) * (flux - knee) if power == 2 else (flux - knee) ** power) / flux)
+    return float(_saturation_factor(curve[0], curve[1], curve[2], flux))
 
 
 @kernel
-def store(model: Record, frame: Array, slot: Record) -> None:
-    current = frame[I_MAG] * model.current_scale * unit_phasor((frame[I_ANG] - model.shift_deg) * (1 / 90))
-    voltage = (
-        frame[V_MAG] * model.voltage_scale * unit_phasor((frame[V_ANG] - model.shift_deg) * (1 / 90))
-        + model.transformer * current
-    )
-    flux = voltage + model.stator * current
+def _phasor(size: float, angle: float) -> complex:
+    return complex(size * math.cos(angle), size * math.sin(angle))
+
+
+@kernel
+def store(model: Record, frame: Array, slot: Record) -> bool:
+    """False, with nothing stored, if the frame's values are impossible."""
+    volts, amperes = frame[V_MAG] * model.voltage_scale, frame[I_MAG] * abs(model.current_scale)
+    if not (0 <= volts <= MAX_VOLTAGE and 0 <= amperes <= MAX_CURRENT):
+        return False
+    if not (abs(frame[V_ANG]) <= MAX_ANGLE_DEG and abs(frame[I_ANG]) <= MAX_ANGLE_DEG):
+        return False
+    current = _phasor(frame[I_MAG] * model.current_scale, math.radians(frame[I_ANG] - model.shift_deg))
+    voltage = _phasor(volts, math.radians(frame[V_ANG] - model.shift_deg))
+    voltage += times(model.transformer, current)
+    flux = voltage + times(model.stator, current)
     slot.voltage, slot.current, slot.flux = voltage, current, flux
+    slot.torque = flux.real * current.real + flux.imag * current.imag
     slot.saturation = _saturation(model.curve, math.sqrt(square(flux)))
     slot.field = frame[EFD_IN] if abs(frame[EFD_IN]) <= MAX_FIELD else math.nan
     slip = frame[FREQ] / model.nominal_hz - 1
     slot.slip = slip if abs(slip) <= MAX_START_SLIP else math.nan
+    return True
 
 
 @kernel
-def _turn(delta: float) -> complex:
-    """What takes a phasor into the frame of a rotor at `delta`: exp(−j(δ − π/2))."""
-    return unit_phasor(1 - delta * (2 / math.pi))
+def _set_drive(slot: Record, delta: float) -> None:
+    """Turn the frame's phasors into the frame of a rotor at `delta`."""
+    u, turn = slot.u, complex(math.sin(delta), math.cos(delta))
+    slot.voltage_dq = times(slot.voltage, turn)
+    slot.current_dq = current = times(slot.current, turn)
+    slot.flux_dq = flux = times(slot.flux, turn)
+    u[TE], u[ID], u[IQ] = slot.torque, current.real, current.imag
+    u[SAT_Q], u[SAT_D] = slot.saturation * flux.imag, slot.saturation * flux.real
 
 
 @kernel
-def _torque(slot: Record) -> float:
-    return float(slot.flux.real * slot.current.real + slot.flux.imag * slot.current.imag)
-
-
-@kernel
-def _drive(slot: Record, turn: complex) -> Drive:
-    current, flux = times(slot.current, turn), times(slot.flux, turn)
-    return _torque(slot), current.real, current.imag, slot.saturation * flux.imag, slot.saturation * flux.real
-
-
-@kernel
-def _set_drive(slot: Record, turn: complex) -> None:
-    u, voltage = slot.u, times(slot.voltage, turn)
-    u[TE], u[ID], u[IQ], u[SAT_Q], u[SAT_D] = _drive(slot, turn)
-    slot.voltage_dq, slot.turn = voltage, turn
-
-
-@routine
 def start(model: Record, slot: Record, slip: float) -> None:
     """Take the frame as a steady state, at `slip` unless it has a frequency of its own."""
     slip = slip if math.isnan(slot.slip) else slot.slip
-    slot.last_field, slot.turns = slot.field, 0
-    bands.start(model, slot)
-    slot.power, slot.doubted, slot.astray = screening.OPENING_RESIDUAL**2, 0, 0
-    x, u = slot.x, slot.u
-    delta = cmath.phase(slot.flux * (1 + slot.saturation * model.q_saturation) + 1j * model.q_reactance * slot.current)
-    _set_drive(slot, _turn(delta))
-    for i in range(EQ1, STATES):
-        x[i] = model.steady[i, DRIVES] * (slot.flux * _turn(delta)).imag
+    slot.last_field = slot.field
+    slot.level, slot.torque_rate, slot.swing_power, slot.opened = 1.0, 0.0, 0.0, slot.frame
+    slot.power, slot.doubted, slot.astray = screening.OPENING_POWER, 0, 0
+    x, u, steady = slot.x, slot.u, model.steady
+    q_axis = times(slot.flux, 1 + slot.saturation * model.q_saturation + 0j) + times(model.q_reactance, slot.current)
+    delta = math.atan2(q_axis.imag, q_axis.real)
+    _set_drive(slot, delta)
+    for i in range(STATES):
+        total = steady[i, DRIVES] * slot.flux_dq.imag
         for j in range(DRIVES):
-            x[i] += model.steady[i, j] * u[j]
-    x[DELTA], x[SPEED], x[TM] = delta, slip, u[TE] + model.damping * slip
+            total += steady[i, j] * u[j]
+        x[i] = total
+    x[DELTA], x[SPEED], x[TM] = delta, slip, slot.torque + model.damping * slip
 
 
 @kernel
-def _unforced(F: Array, x: Array) -> State:
-    """F x."""
-    return (
-        x[DELTA] + F[0, 1] * x[SPEED] + F[0, 2] * x[TM],
-        F[1, 1] * x[SPEED] + F[1, 2] * x[TM],
-        x[TM],
-        F[2, 0] * x[EQ1] + F[2, 1] * x[PSI_KD] + F[2, 2] * x[EFD],
-        F[3, 0] * x[EQ1] + F[3, 1] * x[PSI_KD] + F[3, 2] * x[EFD],
-        F[4, 0] * x[ED1] + F[4, 1] * x[PSI_KQ],
-        F[5, 0] * x[ED1] + F[5, 1] * x[PSI_KQ],
-        x[EFD],
-    )
+def _driven(gamma: Array, row: int, u: Array) -> float:
+    return float(gamma[row, 0] * u[_DRIVE_COLUMNS[row, 0]] + gamma[row, 1] * u[_DRIVE_COLUMNS[row, 1]])
 
 
 @kernel
-def _driven(x: State, G: Array, u: Drive) -> State:
-    """x + Γ u."""
-    return (
-        x[DELTA] + G[0, 0] * u[TE],
-        x[SPEED] + G[1, 0] * u[TE],
-        x[TM],
-        x[EQ1] + G[2, 0] * u[ID] + G[2, 1] * u[SAT_Q],
-        x[PSI_KD] + G[3, 0] * u[ID] + G[3, 1] * u[SAT_Q],
-        x[ED1] + G[4, 0] * u[IQ] + G[4, 1] * u[SAT_D],
-        x[PSI_KQ] + G[5, 0] * u[IQ] + G[5, 1] * u[SAT_D],
-        x[EFD],
-    )
+def predict(model: Record, before: Record, slot: Record) -> None:
+    """The step through a lost frame, on the drive held."""
+    for i in range(STATES):
+        total = _driven(model.held, i, before.u)
+        for j in range(3):
+            total += model.F[i, j] * before.x[_STATE_COLUMNS[i, j]]
+        slot.x[i] = total
 
 
 @kernel
-def _follow_field(model: Record, x: State, change: float) -> State:
-    """Only changes of the measured Efd are taken, so that an offset in it does no harm."""
-    change = 0.0 if math.isnan(change) else change
-    eq1, psi_kd = x[EQ1] + model.F[2, 2] * change / 2, x[PSI_KD] + model.F[3, 2] * change / 2
-    return x[DELTA], x[SPEED], x[TM], eq1, psi_kd, x[ED1], x[PSI_KQ], x[EFD] + change
+def hold(before: Record, slot: Record) -> None:
+    for j in range(DRIVES):
+        slot.u[j] = before.u[j]
+    slot.voltage_dq, slot.current_dq, slot.flux_dq = before.voltage_dq, before.current_dq, before.flux_dq
 
 
 @kernel
-def step(model: Record, before: Record, slot: Record, measured: bool) -> int:
-    """Gives the verdict on a measured frame; one that is not used is predicted like a lost one."""
-    held = (before.u[TE], before.u[ID], before.u[IQ], before.u[SAT_Q], before.u[SAT_D])
-    ahead = _driven(_unforced(model.F, before.x), model.held, held)
-    ramp, C, L = model.gamma1[min(before.coast, BRIDGED)], model.C, model.L
-    verdict = screening.NONE
-    if measured:
-        # Te needs no turn, and it is the only drive that reaches δ, so the angle is final before it is used.
-        angle = ahead[DELTA] + ramp[0, 0] * (_torque(slot) - held[TE])
-        # Turning on from the last frame is quicker. Now and then it is done afresh, so that rounding cannot add up.
-        if before.coast == 0 and before.turns < MAX_TURNS and abs(before.x[DELTA] - angle) < MODEST_ANGLE:
-            turn, slot.turns = times(before.turn, modest_turn(before.x[DELTA] - angle)), before.turns + 1
-        else:
-            turn, slot.turns = _turn(angle), 0
-        u, flux = _drive(slot, turn), times(slot.flux, turn)
-        x = _driven(ahead, ramp, (u[0] - held[0], u[1] - held[1], u[2] - held[2], u[3] - held[3], u[4] - held[4]))
-        if model.reads_field:
-            x = _follow_field(model, x, slot.field - before.last_field)
-        expected = complex(C[0, 0] * x[ED1] + C[0, 1] * x[PSI_KQ], C[1, 0] * x[EQ1] + C[1, 1] * x[PSI_KD])
-        slot.residual = residual = complex(flux.real - model.saliency * u[IQ], flux.imag) - expected
-        verdict = screening.judge(model, before, slot, turn, residual)
-        if verdict == screening.NONE:
-            for i in range(STATES):
-                slot.x[i] = x[i] + L[0, i] * residual.real + L[1, i] * residual.imag
-            _set_drive(slot, times(turn, small_turn(angle - slot.x[DELTA])))
-            bands.learn(model, before, slot)
-            if model.reads_field:
-                slot.last_field = before.last_field if math.isnan(slot.field) else slot.field
-    if not measured or verdict != screening.NONE:
-        for i in range(STATES):
-            slot.x[i] = ahead[i]
-        for j in range(DRIVES):
-            slot.u[j] = held[j]
-        slot.voltage_dq, slot.last_field = before.voltage_dq, before.last_field
-        bands.inherit(before, slot)
-    # Off nominal frequency the angle would grow without end and lose its precision.
-    if abs(slot.x[DELTA]) > math.pi:
-        slot.x[DELTA] -= math.tau * np.rint(slot.x[DELTA] / math.tau)
-    return verdict
+def compare(model: Record, before: Record, slot: Record) -> None:
+    """After `predict`: replace the held drive by a ramp to this frame's, and find the residual."""
+    x, u, held, ramp = slot.x, slot.u, before.u, model.gamma1[min(before.coast, BRIDGED)]
+    # Te needs no turn, and it is the only drive that reaches δ, so the angle is final before it is used.
+    _set_drive(slot, x[DELTA] + ramp[DELTA, 0] * (slot.torque - held[TE]))
+    d, q = slot.flux_dq.real - model.saliency * slot.current_dq.imag, slot.flux_dq.imag
+    # Only changes of the measured Efd are taken, so that an offset in it does no harm.
+    field_change = slot.field - before.last_field
+    if math.isnan(field_change):
+        field_change = 0.0
+    for i in range(STATES):
+        total = x[i] + model.field_ramp[i] * field_change + (_driven(ramp, i, u) - _driven(ramp, i, held))
+        x[i], output = total, model.C[i]
+        d, q = d - output.real * total, q - output.imag * total
+    slot.residual = complex(d, q)
+
+
+@kernel
+def correct(model: Record, slot: Record) -> None:
+    x = slot.x
+    for i in range(STATES):
+        gain = model.L[i]
+        x[i] += gain.real * slot.residual.real + gain.imag * slot.residual.imag
+    _set_drive(slot, x[DELTA])
+    if not math.isnan(slot.field):
+        slot.last_field = slot.field
 
 
 @kernel
 def report(model: Record, slot: Record, row: Record) -> None:
-    bands.report(model, slot, row)
-    x, u, box = slot.x, slot.u, model.region
+    x, voltage, current, flux = slot.x, slot.voltage_dq, slot.current_dq, slot.flux_dq
     row.delta_deg = math.degrees(x[DELTA])
-    vd, vq = slot.voltage_dq.real, slot.voltage_dq.imag
-    row.load_angle_deg = math.degrees(math.atan(vd / vq) if vq > 0 else math.atan2(vd, vq))
-    row.speed_pu, row.eq1_pu, row.ed1_pu, row.tm_pu = 1 + x[SPEED], x[EQ1], x[ED1], x[TM]
-    row.efd_pu = x[model.excitation] + _saturation(model.field_curve, x[EQ1]) * x[EQ1]
-    row.vd, row.vq, row.id, row.iq = vd, vq, u[ID], u[IQ]
-    flux = slot.voltage_dq + model.stator * complex(u[ID], u[IQ])
-    row.in_region = square(complex(u[ID], u[IQ])) >= screening.DEAD_CURRENT**2 and (
-        box[0, 0] <= u[ID] <= box[0, 1]
-        and box[1, 0] <= u[IQ] <= box[1, 1]
-        and box[2, 0] <= flux.real <= box[2, 1]
-        and box[3, 0] <= flux.imag <= box[3, 1]
-        and flux.real**2 + flux.imag**2 <= model.flux_limit**2
+    row.load_angle_deg = math.degrees(
+        math.atan(voltage.real / voltage.imag) if voltage.imag > 0 else math.atan2(voltage.real, voltage.imag)
     )
+    row.speed_pu, row.eq1_pu, row.ed1_pu, row.tm_pu = 1 + x[SPEED], x[EQ1], x[ED1], x[TM]
+    row.efd_pu = x[model.excitation] + _saturation(model.field_curve, row.eq1_pu) * row.eq1_pu
+    row.vd, row.vq, row.id, row.iq = voltage.real, voltage.imag, current.real, current.imag
+    row.in_region = (
+        (square(current) >= screening.DEAD_CURRENT_SQUARE)
+        & _within(model.least_current, current, model.most_current)
+        & _within(model.least_flux, flux, model.most_flux)
+        & (square(flux) <= model.flux_limit * model.flux_limit)
+    )
+
+
+@kernel
+def _within(low: complex, z: complex, high: complex) -> bool:
+    return (low.real <= z.real) & (z.real <= high.real) & (low.imag <= z.imag) & (z.imag <= high.imag)

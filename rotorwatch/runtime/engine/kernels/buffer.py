@@ -4,15 +4,15 @@ States are computed only when a frame is published. A late packet moves `compute
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from rotorwatch.devices.frames import TIME, Rows
 from rotorwatch.devices.quantities import Array
-from rotorwatch.runtime.engine.jit import Record, entry, kernel, routine
-from rotorwatch.runtime.engine.kernels import filtering, screening
+from rotorwatch.runtime.engine.jit import Record, Records, entry, kernel
+from rotorwatch.runtime.engine.kernels import aligned, filtering, screening, thesis
+from rotorwatch.runtime.engine.kernels.arithmetic import square
 from rotorwatch.runtime.engine.kernels.layout import (
     ACCEPTED,
     AGES,
@@ -27,10 +27,6 @@ from rotorwatch.runtime.engine.kernels.layout import (
     NO_STATE,
     OFF_GRID,
 )
-from rotorwatch.runtime.engine.kernels.phasors import square
-from rotorwatch.runtime.engine.kernels.prefetch import AHEAD, prefetch_model
-
-Records = NDArray[Any]
 
 ROUNDING_S = 1.001e-3  # real stamps are rounded to 1 ms
 SNAP_FRAMES = 0.35  # a stamp further from the grid belongs to no frame
@@ -76,8 +72,8 @@ def _may_publish(unit: Record) -> bool:
     return bool(unit.publishing or _overdue(unit, unit.next - 1, unit.wait))
 
 
-@routine
-def _publish(unit: Record, ring: Records, rows: Rows, count: int, through: int) -> int:
+@kernel
+def _publish(unit: Record, theses: Records | None, ring: Records, rows: Rows, count: int, through: int) -> int:
     """Append the frames that are due, and any up to `through`, while there is room; gives the new count."""
     if through == NO_FRAME and not _may_publish(unit):
         return count
@@ -87,10 +83,10 @@ def _publish(unit: Record, ring: Records, rows: Rows, count: int, through: int) 
             break
         while unit.computed < frame:
             unit.computed += 1
-            filtering.update(unit, _slot(unit, ring, unit.computed - 1), _slot(unit, ring, unit.computed))
+            filtering.update(unit, theses, _slot(unit, ring, unit.computed - 1), _slot(unit, ring, unit.computed))
         row = rows[count]
         row.time, row.unit = np.rint(_time(unit, frame) * 1e6) / 1e6, unit.index
-        filtering.report(unit, _slot(unit, ring, frame), row)
+        filtering.report(unit, theses, _slot(unit, ring, frame), row)
         unit.statuses[row.status] += 1
         unit.out_of_region += not (row.in_region or math.isnan(row.delta_deg))
         count += 1
@@ -100,7 +96,7 @@ def _publish(unit: Record, ring: Records, rows: Rows, count: int, through: int) 
 
 
 @kernel
-def _insert(unit: Record, ring: Records, values: Array) -> int:
+def _insert(unit: Record, theses: Records | None, ring: Records, values: Array) -> int:
     """Put a packet in its slot; gives its fate."""
     stamp = values[TIME]
     unit.ages[unit.timed & (AGES - 1)] = unit.clock - stamp
@@ -133,14 +129,17 @@ def _insert(unit: Record, ring: Records, values: Array) -> int:
     unit.newest, unit.computed = max(unit.newest, frame), min(unit.computed, frame - 1)
     if not unit.publishing:
         unit.next = min(unit.next, frame)
-    if not filtering.usable(unit, values):
+    if theses is not None and not unit.reads_phasors:
+        usable = thesis.store(values, slot)
+    else:
+        usable = aligned.store(unit, values, slot)
+    if not usable:
         slot.content = BAD  # a good copy can still take its place
         return INVALID
-    filtering.store(unit, values, slot)
     slot.content = GOOD
     unit.neighbours += _has_arrived(unit, ring, frame - 1)
     unit.neighbours += frame < unit.newest and _has_arrived(unit, ring, frame + 1)
-    unit.unloaded += unit.reads_phasors and square(slot.current) < screening.DEAD_CURRENT**2
+    unit.unloaded += unit.reads_phasors and square(slot.current) < screening.DEAD_CURRENT_SQUARE
     if frame < unit.next:
         unit.reruns += 1
     return ACCEPTED
@@ -148,46 +147,47 @@ def _insert(unit: Record, ring: Records, values: Array) -> int:
 
 @entry
 def feed(
-    units: Records, ring: Records, owners: NDArray[np.int64], frames: Array, now: Array, rows: Rows, trusted: bool
+    units: Records,
+    theses: Records | None,
+    ring: Records,
+    owners: NDArray[np.int64],
+    frames: Array,
+    now: Array,
+    rows: Rows,
+    trusted: bool,
+    through: int,
 ) -> tuple[int, int, bool]:
     """Deliver frames[i] to units[owners[i]] at now[i] (NaN: at its stamp), appending what is published to `rows`.
 
-    Gives (frames taken, rows written, in doubt). It stops early when `rows` is nearly full, and at a frame that would
+    With no frames, it only moves the owners' clocks on to now[0], and publishes at least up to the frame `through`.
+    Gives (owners served, rows written, in doubt). It stops early when `rows` is nearly full, and at a frame that would
     make a unit's clock leap: backwards, or unless the times are `trusted`, forwards.
     """
-    count = 0
-    for i in range(len(frames)):
-        unit = units[owners[i]]
-        if len(units) > 1:
-            prefetch_model(units[owners[min(i + AHEAD, len(frames) - 1)]])
-        stamp, clock = frames[i, TIME], now[i]
-        if not abs(stamp) < MAX_TIME_S or abs(clock) >= MAX_TIME_S:
-            unit.fates[INVALID] += 1
-            continue
-        if math.isnan(clock):
-            # Snapped, so that jitter in a stamp cannot make its own frame overdue.
-            clock = _time(unit, int(np.rint((stamp - unit.phase) * unit.rate))) if unit.running else stamp
-        if unit.in_doubt or unit.clock - clock > unit.leap or (clock - unit.clock > unit.leap and not trusted):
-            return i, count, True
+    count = 0 * len(rows)  # for a literal 0, numba would compile `_publish` a second time
+    for i in range(len(owners)):
+        unit, pending = units[owners[i]], len(frames) > 0
+        clock = now[i if pending else 0]
+        if pending:
+            stamp = frames[i, TIME]
+            if not abs(stamp) < MAX_TIME_S or abs(clock) >= MAX_TIME_S:
+                unit.fates[INVALID] += 1
+                continue
+            if math.isnan(clock):
+                # Snapped, so that jitter in a stamp cannot make its own frame overdue.
+                clock = _time(unit, int(np.rint((stamp - unit.phase) * unit.rate))) if unit.running else stamp
+            if unit.in_doubt or unit.clock - clock > unit.leap or (clock - unit.clock > unit.leap and not trusted):
+                return i, count, True
         unit.clock = max(unit.clock, clock)
-        count = _publish(unit, ring, rows, count, NO_FRAME)
-        if len(rows) - count <= unit.ring_mask + 1:
-            return i, count, False
-        unit.fates[_insert(unit, ring, frames[i])] += 1
-        count = _publish(unit, ring, rows, count, NO_FRAME)
-    return len(frames), count, False
-
-
-@entry
-def tick(units: Records, ring: Records, now: float, through: int, rows: Rows) -> int:
-    """Move the units' clocks on to `now` and publish; gives the rows written. Call it again if they filled `rows`."""
-    count = 0
-    for i in range(len(units)):
-        unit = units[i]
-        prefetch_model(units[min(i + AHEAD, len(units) - 1)])
-        unit.clock = max(unit.clock, now)
-        count = _publish(unit, ring, rows, count, through)
-    return count
+        # Publish before the frame goes in and after. One call serves both, since each would be compiled in full.
+        while True:
+            count = _publish(unit, theses, ring, rows, count, through)
+            if not pending and (len(frames) > 0 or count < len(rows)):
+                break
+            if len(rows) - count <= unit.ring_mask + 1:
+                return i, count, False
+            unit.fates[_insert(unit, theses, ring, frames[i])] += 1
+            pending = False
+    return len(owners), count, False
 
 
 @entry

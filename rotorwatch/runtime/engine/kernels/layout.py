@@ -3,7 +3,7 @@
 import numpy as np
 
 from rotorwatch.devices.frames import STATUSES
-from rotorwatch.runtime.engine.kernels import aligned, bands, screening, thesis
+from rotorwatch.runtime.engine.kernels import aligned, bands, screening
 
 # Every packet ends in exactly one of these.
 FATES = ("accepted", "invalid", "duplicate", "late", "early", "off_grid", "time_jump")
@@ -21,14 +21,12 @@ SLOT = np.dtype(
         *aligned.SLOT_FIELDS,
         *bands.SLOT_FIELDS,
         *screening.SLOT_FIELDS,
-        ("turns", "i2"),  # steps since `turn` was last worked out from δ
         ("content", "i1"),
         ("status", "i1"),
     ],
     align=True,
 )
 
-# What a step reads stands together, so that it takes few cache lines.
 UNIT = np.dtype(
     [
         ("index", "i8"),
@@ -52,8 +50,6 @@ UNIT = np.dtype(
         ("ring_stride", "i4"),
         *screening.MODEL_FIELDS,
         *aligned.MODEL_FIELDS,
-        ("damping", "f8"),
-        *thesis.MODEL_FIELDS,
         ("fates", "i8", (len(FATES),)),
         ("reruns", "i8"),
         ("reasons", "i8", (len(screening.REASONS),)),

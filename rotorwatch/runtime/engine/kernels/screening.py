@@ -5,9 +5,9 @@ A fault makes V and I jump together, so that E″ = V + jx″I, which is a flux,
 
 import math
 
-from rotorwatch.devices.machines.models import EQ1, ID, IQ, SPEED
+from rotorwatch.devices.machines.models import EQ1, SPEED
 from rotorwatch.runtime.engine.jit import Record, kernel
-from rotorwatch.runtime.engine.kernels.phasors import square
+from rotorwatch.runtime.engine.kernels.arithmetic import square, times
 
 # Why a frame that arrived was not used as it stands.
 REASONS = ("none", "spike", "frozen", "standstill", "off_line", "unexcited", "restart")
@@ -19,7 +19,7 @@ RESIDUAL_PER_NOISE = 1.7  # the RMS residual of a well-tuned filter, over the no
 EVENT_SHARE, EVENT_SHARE_PER_S, MAX_EVENT_SHARE = 0.5, 20.0, 2.5
 LONGEST_JUDGED_S = 0.11  # after a longer gap, anything may have happened
 CALM = 0.005  # the RMS residual with no event under way
-OPENING_RESIDUAL = 0.05  # taken as the RMS residual at a start, when the speed may be unknown
+OPENING_POWER = 0.05**2  # taken as the mean square residual at a start, when the speed may be unknown
 MEMORY_S = 0.1
 MISFIT = 0.08  # a residual up to this size that comes three times running is believed
 PULL_IN = 0.8  # and one up to this size, unless all was calm
@@ -28,8 +28,8 @@ ASTRAY_S = 1.0
 MAX_SLIP = 0.25
 LIVELY_FRAMES, LIVELY_STEP = 10, 1e-5
 FILLED_FRAMES = 3  # concentrators fill short gaps with repeats, which the gate alone can judge
-WEAK_FLUX, HEALTHY_FLUX = 0.05, 0.7
-DEAD_FLUX, DEAD_CURRENT = 0.1, 0.01
+WEAK_FLUX, HEALTHY_FLUX_SQUARE = 0.05, 0.7**2
+DEAD_FLUX_SQUARE, DEAD_CURRENT_SQUARE = 0.1**2, 0.01**2
 
 MODEL_FIELDS = [("least_power", "f8"), ("forgetting", "f8"), ("patience", "i4"), ("astray_limit", "i4")]
 SLOT_FIELDS = [
@@ -50,47 +50,40 @@ def configure(model: Record, noise: float, rate: float) -> None:
 
 
 @kernel
-def inherit(before: Record, slot: Record) -> None:
-    slot.last_flux, slot.power, slot.repeats = before.last_flux, before.power, before.repeats
-    slot.unexcited = before.unexcited
-    slot.lively, slot.doubted, slot.astray = before.lively, before.doubted, before.astray
-
-
-@kernel
 def inspect(model: Record, slot: Record) -> int:
     """What is wrong with the frame in itself."""
     step, slot.last_flux = square(slot.flux - slot.last_flux), slot.flux
     size = square(slot.flux)
-    if size < DEAD_FLUX**2 and square(slot.voltage) < DEAD_FLUX**2:
+    if size < DEAD_FLUX_SQUARE and square(slot.voltage) < DEAD_FLUX_SQUARE:
         return STANDSTILL
     if slot.unexcited:
-        slot.unexcited = slot.unexcited - 1 if size > HEALTHY_FLUX**2 else model.astray_limit
+        slot.unexcited = slot.unexcited - 1 if size > HEALTHY_FLUX_SQUARE else model.astray_limit
         return UNEXCITED
     # Behind a transformer, the voltage with no current is the grid's, and says nothing of the rotor.
-    if square(slot.current) < DEAD_CURRENT**2 and model.behind_transformer:
+    if square(slot.current) < DEAD_CURRENT_SQUARE and model.behind_transformer:
         return OFF_LINE
     # A noise-free simulator also repeats itself, but never straight after a lively stretch.
     if step == 0 and slot.lively >= LIVELY_FRAMES:
-        slot.repeats = min(slot.repeats + 1, FILLED_FRAMES + 1)
+        slot.repeats += slot.repeats <= FILLED_FRAMES
         return FROZEN if slot.repeats > FILLED_FRAMES else NONE
     slot.repeats = 0
-    slot.lively = min(slot.lively + 1, LIVELY_FRAMES) if step > LIVELY_STEP**2 else 0
+    slot.lively = slot.lively + (slot.lively < LIVELY_FRAMES) if step > LIVELY_STEP * LIVELY_STEP else 0
     return NONE
 
 
 @kernel
-def judge(model: Record, before: Record, slot: Record, turn: complex, residual: complex) -> int:
+def judge(model: Record, before: Record, slot: Record) -> int:
     """NONE to use the frame, SPIKE to pass it over, or RESTART."""
-    power, usual = square(residual), GATE**2 * max(slot.power, model.least_power)
+    power, usual = square(slot.residual), GATE * GATE * max(slot.power, model.least_power)
     if power > usual:
         size, interval = math.sqrt(power), (before.coast + 1) / model.rate
-        voltage_jump = square(slot.voltage * turn - before.voltage_dq)
-        current_jump = square(model.stator * (slot.current * turn - complex(before.u[ID], before.u[IQ])))
+        voltage_jump = square(slot.voltage_dq - before.voltage_dq)
+        current_jump = square(times(model.stator, slot.current_dq - before.current_dq))
         shared = math.sqrt(min(voltage_jump, current_jump))
         event = shared * min(EVENT_SHARE + EVENT_SHARE_PER_S * interval, MAX_EVENT_SHARE)
         if size > math.sqrt(usual) + event:
             # A restart assumes a steady state. Where an event may be under way, believing the data does less harm.
-            calm = before.coast == slot.doubted and slot.power < CALM**2 and shared < size / MAX_EVENT_SHARE
+            calm = before.coast == slot.doubted and slot.power < CALM * CALM and shared < size / MAX_EVENT_SHARE
             believable = size < MISFIT or (size < PULL_IN and not calm)
             if not believable or (slot.doubted < 2 and interval <= LONGEST_JUDGED_S):
                 slot.doubted += 1
@@ -105,8 +98,8 @@ def lost_track(model: Record, slot: Record) -> bool:
     """The model is the same with δ turned by 180° and every flux negated, so a false lock has small residuals."""
     x = slot.x
     # The gain reads the angle from E″q. Without it, a machine out of step can be neither followed nor restarted.
-    weak = square(slot.flux) < HEALTHY_FLUX**2
-    if weak and (slot.voltage_dq + model.stator * complex(slot.u[ID], slot.u[IQ])).imag < WEAK_FLUX:
+    weak = square(slot.flux) < HEALTHY_FLUX_SQUARE
+    if weak and slot.flux_dq.imag < WEAK_FLUX:
         slot.unexcited = model.astray_limit
-    slot.astray = slot.astray + 1 if (x[EQ1] < 0 and x[model.excitation] < 0) or slot.power > MISFIT**2 else 0
+    slot.astray = slot.astray + 1 if (x[EQ1] < 0 and x[model.excitation] < 0) or slot.power > MISFIT * MISFIT else 0
     return bool(slot.astray > model.astray_limit or not abs(x[SPEED]) < MAX_SLIP)

@@ -8,26 +8,30 @@
 import math
 
 import numpy as np
+from scipy.linalg import expm
 
 from rotorwatch.devices.frames import EFD_IN, POWER, TM_IN
 from rotorwatch.devices.machines.unit import Unit, infinite_bus
-from rotorwatch.devices.quantities import Array, expm, spectral_radius, steady_covariance
-from rotorwatch.runtime.engine.jit import Record, kernel, routine
+from rotorwatch.devices.quantities import Array, spectral_radius, steady_covariance
+from rotorwatch.runtime.engine.jit import Record, kernel
 from rotorwatch.runtime.engine.kernels.bands import SIGMAS
 
 MAX_VALUE = 20.0
 State = tuple[float, float, float, float]
 
 _CONSTANTS = ("H", "ra", "xd", "xq", "xd1", "xq1", "Td10", "Tq10")
-MODEL_FIELDS = [
-    *((name, "f8") for name in (*_CONSTANTS, "omega0", "bus", "tm", "efd", "arrival_probability", "substep")),
-    ("substeps", "i8"),
-    ("admittance", "f8", (2, 2)),
-    ("gain", "f8", (3,)),
-    ("centre", "f8", (4,)),
-    ("reach", "f8", (2,)),
-    ("bands", "f8", (2,)),
-]
+MODEL = np.dtype(
+    [
+        *((name, "f8") for name in (*_CONSTANTS, "omega0", "bus", "tm", "efd", "arrival_probability", "substep")),
+        ("substeps", "i8"),
+        ("admittance", "f8", (2, 2)),
+        ("gain", "f8", (3,)),
+        ("centre", "f8", (4,)),
+        ("reach", "f8", (2,)),
+        ("damping", "f8"),
+        ("bands", "f8", (2,)),
+    ]
+)
 # The slots are the aligned filter's, under other names: x[:4] is the state, and x[4:7] the frame's P, Tm and Efd.
 _P, _TM, _EFD = 4, 5, 6
 # u holds the inputs in force and the innovation that the next step applies.
@@ -54,15 +58,11 @@ def configure(model: Record, unit: Unit, gain: Array) -> None:
 
 
 @kernel
-def usable(model: Record, frame: Array) -> bool:
-    return bool(
-        abs(frame[POWER]) <= MAX_VALUE and not (abs(frame[TM_IN]) > MAX_VALUE or abs(frame[EFD_IN]) > MAX_VALUE)
-    )
-
-
-@kernel
-def store(model: Record, frame: Array, slot: Record) -> None:
+def store(frame: Array, slot: Record) -> bool:
+    if not abs(frame[POWER]) <= MAX_VALUE or abs(frame[TM_IN]) > MAX_VALUE or abs(frame[EFD_IN]) > MAX_VALUE:
+        return False
     slot.x[_P], slot.x[_TM], slot.x[_EFD] = frame[POWER], frame[TM_IN], frame[EFD_IN]
+    return True
 
 
 @kernel
@@ -106,13 +106,13 @@ def _finish(model: Record, slot: Record, x: State, measured: bool) -> None:
         slot.residual = complex(deviation - expected, math.nan)
 
 
-@routine
+@kernel
 def start(model: Record, slot: Record) -> None:
     _take_inputs(slot, model.tm, model.efd, True)
     _finish(model, slot, (model.centre[0], model.centre[1], model.centre[2], model.centre[3]), True)
 
 
-@routine
+@kernel
 def step(model: Record, before: Record, slot: Record, measured: bool) -> None:
     tm, efd, h = before.u[_HELD_TM], before.u[_HELD_EFD], model.substep
     _take_inputs(slot, tm, efd, measured)
@@ -129,7 +129,7 @@ def step(model: Record, before: Record, slot: Record, measured: bool) -> None:
     _finish(model, slot, (x[0] - math.tau * np.rint(x[0] / math.tau), x[1], x[2], x[3]), measured)
 
 
-@routine
+@kernel
 def report(model: Record, slot: Record, row: Record) -> None:
     x = (slot.x[0], slot.x[1], slot.x[2], slot.x[3])
     i_d, i_q, _ = _stator(model, x)
