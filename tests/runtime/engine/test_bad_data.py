@@ -80,7 +80,6 @@ def test_from_any_wrong_angle_the_filter_pulls_in_or_restarts(designs):
         engine._units["least_power"] = 1e9  # with the gate open, only the state itself can give a false lock away
         before = engine.feed(frames[:half])
         engine._ring["x"][:, 0] += wrong
-        engine._ring["turn"] *= np.exp(-1j * wrong)
         rows = np.concatenate([before, engine.feed(frames[half:])])
         assert angle_error(rows, truth)[half + half // 3 :].max() < 1
 
@@ -91,7 +90,7 @@ def test_a_false_lock_with_no_residual_is_noticed(design, lock):
     engine = Engine([SimpleNamespace(unit=design.unit, gain=0 * design.gain)], wait=0)
     before, ring = engine.feed(frames[:30]), engine._ring
     if lock == "mirror image":
-        for part in (ring["x"][:, 3:], ring["u"][:, 1:], ring["voltage_dq"], ring["turn"]):
+        for part in (ring["x"][:, 3:], ring["u"][:, 1:], ring["voltage_dq"], ring["current_dq"], ring["flux_dq"]):
             part *= -1
         ring["x"][:, 0] += np.pi
     else:
