@@ -63,7 +63,8 @@ class Engine:
                 # One design under another name.
                 self._units[index], theses[index] = self._units[model], theses[model]
             else:
-                configure(self._units[index], theses[index], design.unit, design.gain, wait)
+                schedule = getattr(design, "schedule", None)
+                configure(self._units[index], theses[index], design.unit, design.gain, schedule, wait)
         self._units["index"] = self._everyone = np.arange(len(designs), dtype=np.int64)
         self._theses = None if self._units["reads_phasors"].all() else theses
         self._ring = lay_out_rings(self._units)

@@ -32,14 +32,15 @@ from rotorwatch.devices.machines.models import (
 from rotorwatch.devices.machines.unit import Unit, phasor_machine, pmu_bases, transformer_of
 from rotorwatch.devices.quantities import Array
 from rotorwatch.runtime.engine.jit import Record, kernel
-from rotorwatch.runtime.engine.kernels import bands, screening
+from rotorwatch.runtime.engine.kernels import screening
 from rotorwatch.runtime.engine.kernels.arithmetic import square, times
 
 # Beyond these a value is a fault of the measurement or of its units, not of the machine.
 MAX_VOLTAGE, MAX_CURRENT, MAX_ANGLE_DEG = 2.5, 30.0, 1e9
 MAX_FIELD = 20.0
 MAX_START_SLIP = 0.1
-BRIDGED = 3  # the drive is interpolated across up to this many missing frames
+BRIDGED = 3  # the longest gap of a design of format 1
+MAX_GAP = 23
 
 # The motion, the d axis and the q axis do not mix, so each row of F and of Γ is kept as these columns alone.
 _AXIS = np.zeros(STATES, int)
@@ -58,9 +59,11 @@ MODEL_FIELDS = [
     ("held", "f8", (STATES, 2)),
     ("C", "c16", (STATES,)),
     ("L", "c16", (STATES,)),
-    ("gamma1", "f8", (BRIDGED + 1, STATES, 2)),
+    ("gamma1", "f8", (MAX_GAP + 1, STATES, 2)),
     *((name, "c16") for name in ("least_current", "most_current", "least_flux", "most_flux")),
     ("flux_limit", "f8"),
+    ("longest_gap", "i8"),  # lost frames in a row that have a ramp and gains of their own
+    ("scheduled", "?"),  # false for a design of format 1, which has one gain and runs as it always did
     ("damping", "f8"),
     ("voltage_scale", "f8"),
     ("current_scale", "f8"),
@@ -101,14 +104,18 @@ def _packed(matrix: Array, columns: NDArray[np.uintp]) -> Array:
     return kept
 
 
-def configure(model: Record, unit: Unit, gain: Array) -> None:
+def configure(model: Record, unit: Unit, gain: Array, schedule: Array | None) -> None:
     machine, region = phasor_machine(unit), unit.region
     F, gamma0, gamma1, C = discretise(machine, 1 / unit.pmu.rate)
     model["F"], model["held"] = _packed(F, _STATE_COLUMNS), _packed(gamma0 + gamma1, _DRIVE_COLUMNS)
     model["C"] = C[0] + 1j * C[1]
     model["L"][list(machine.states)] = gain @ [1, 1j]
     # Item n replaces the drive that was held through n missing frames by a ramp across them.
-    for n in range(BRIDGED + 1):
+    model["scheduled"], model["longest_gap"] = (
+        schedule is not None,
+        BRIDGED if schedule is None else len(schedule[0]) - 1,
+    )
+    for n in range(model["longest_gap"] + 1):
         model["gamma1"][n] = _packed(discretise(machine, (n + 1) / unit.pmu.rate).gamma1, _DRIVE_COLUMNS)
     # At rest, the fluxes and Efd follow from the drive and E″q.
     (A, B, _), unknown = machine.state_space(), list(machine.states[EQ1:])
@@ -128,8 +135,6 @@ def configure(model: Record, unit: Unit, gain: Array) -> None:
     model["excitation"] = machine.states[-1]
     model["field_ramp"] = unit.pmu.field_voltage * (F[EFD] + F[:, EFD]) / 2
     model["damping"], model["behind_transformer"] = machine.D, unit.transformer is not None
-    bands.configure(model, unit, gain)
-    screening.configure(model, unit.noise.voltage, unit.pmu.rate)
 
 
 @kernel
@@ -218,7 +223,7 @@ def hold(before: Record, slot: Record) -> None:
 @kernel
 def compare(model: Record, before: Record, slot: Record) -> None:
     """After `predict`: replace the held drive by a ramp to this frame's, and find the residual."""
-    x, u, held, ramp = slot.x, slot.u, before.u, model.gamma1[min(before.coast, BRIDGED)]
+    x, u, held, ramp = slot.x, slot.u, before.u, model.gamma1[min(before.coast, model.longest_gap)]
     # Te needs no turn, and it is the only drive that reaches δ, so the angle is final before it is used.
     _set_drive(slot, x[DELTA] + ramp[DELTA, 0] * (slot.torque - held[TE]))
     d, q = slot.flux_dq.real - model.saliency * slot.current_dq.imag, slot.flux_dq.imag
@@ -234,7 +239,7 @@ def compare(model: Record, before: Record, slot: Record) -> None:
 
 
 @kernel
-def correct(model: Record, slot: Record) -> None:
+def correct(model: Record, before: Record, slot: Record) -> None:
     x = slot.x
     for i in range(STATES):
         gain = model.L[i]

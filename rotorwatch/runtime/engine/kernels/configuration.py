@@ -7,12 +7,14 @@ import numpy as np
 from rotorwatch.devices.machines.unit import Unit
 from rotorwatch.devices.quantities import Array
 from rotorwatch.runtime.engine.jit import Record, Records
-from rotorwatch.runtime.engine.kernels import aligned, thesis
+from rotorwatch.runtime.engine.kernels import aligned, bands, screening, thesis
 from rotorwatch.runtime.engine.kernels.buffer import LEAD_S
 from rotorwatch.runtime.engine.kernels.layout import SLOT
 
 
-def configure(record: Record, thesis_model: Record, unit: Unit, gain: Array, wait: float | None) -> None:
+def configure(
+    record: Record, thesis_model: Record, unit: Unit, gain: Array, schedule: Array | None, wait: float | None
+) -> None:
     link, rate = unit.link, unit.pmu.rate
     record["reads_phasors"], record["rate"], record["clock"] = unit.reads_phasors, rate, -math.inf
     record["wait"] = link.max_delay_s if wait is None else wait
@@ -21,7 +23,9 @@ def configure(record: Record, thesis_model: Record, unit: Unit, gain: Array, wai
     record["stale_frames"] = math.ceil(max(link.stale_after_s, 2 * link.max_delay_s) * rate - 1e-9)
     record["ring_mask"] = (1 << math.ceil(math.log2((hold + LEAD_S) * rate + 6))) - 1
     if unit.reads_phasors:
-        aligned.configure(record, unit, gain)
+        aligned.configure(record, unit, gain, schedule)
+        bands.configure(record, unit, gain)
+        screening.configure(record, unit.noise.voltage, rate)
     else:
         thesis.configure(thesis_model, unit, gain)
 

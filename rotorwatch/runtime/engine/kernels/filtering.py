@@ -35,7 +35,7 @@ def _screen_and_filter(unit: Record, before: Record, slot: Record, running: bool
         aligned.compare(unit, before, slot)
         reason = screening.judge(unit, before, slot)
     if running and measured and reason == NONE:
-        aligned.correct(unit, slot)
+        aligned.correct(unit, before, slot)
         bands.learn(unit, before, slot)
         reason = RESTART if screening.lost_track(unit, slot) else NONE
     elif running:
