@@ -18,6 +18,7 @@ from rotorwatch.replay.output import Sink, arrow_table
 from rotorwatch.replay.playback import Playback
 from rotorwatch.replay.smoother import require_smoothable, smoothed
 from rotorwatch.replay.typical_band import TypicalBand, band_scope
+from rotorwatch.runtime.engine.kernels.recovery import RECOVERY_S
 from rotorwatch.runtime.findings.counts import tally
 
 if TYPE_CHECKING:
@@ -66,6 +67,11 @@ def _outcome(log: Log, playback: Playback) -> Outcome:
     screened["off line"] = max(0, counts.unloaded - reasons["standstill"])
     if any(screened.values()):
         lines.append(f"Among the accepted packets: {tally(screened)}")
+    if reasons["recovery"]:
+        lines.append(
+            f"The filter recovered from {reasons['recovery']} outage(s); "
+            f"for up to {RECOVERY_S:g} s after each, the estimates are outside the certificate"
+        )
     if playback.out_of_region:
         lines.append(f"{playback.out_of_region} frames lie outside the certified region")
     doubts = playback.warnings

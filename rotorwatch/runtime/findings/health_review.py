@@ -66,6 +66,7 @@ class HealthReviewer:
             self._history.popleft()
         window = totals - self._history[0]
         rejections = {"unusable": fates["invalid"] - self.flags.total(), **self.flags, **tally.reasons}
+        del rejections["recovery"]  # such a frame is used
         health = Health(
             name=self._unit.name,
             clock=self.health.clock,

@@ -9,6 +9,8 @@ from rotorwatch.devices.machines.models import DELTA, SAT_D, SAT_Q, SPEED, TE, T
 from rotorwatch.devices.machines.unit import Unit, transformer_of
 from rotorwatch.devices.quantities import Array, spectral_radius
 from rotorwatch.runtime.engine.jit import Record, kernel
+from rotorwatch.runtime.engine.kernels import recovery, screening
+from rotorwatch.runtime.engine.kernels.arithmetic import times
 
 SIGMAS = 1.96
 TYPICAL_LOAD = 0.8 + 0.2j
@@ -18,6 +20,7 @@ QUIETEST = 0.01
 WALK_SHARE = 0.6  # the walks in [noise] allow for brisk controls; most of the time Tm and Efd move less
 SWING_RAD_PER_S = 8.0
 OPENING_RAD = 0.35  # a start takes its frame as a steady state, which is about this far off in a close fault
+HIDDEN_TORQUE = 0.7  # by how much a fault that an outage hides may change Te
 
 MODEL_FIELDS = [
     *((f"{name}_spread", "f8") for name in ("angle", "speed", "torque")),  # at the noise of [noise]
@@ -34,6 +37,7 @@ MODEL_FIELDS = [
 SLOT_FIELDS = [
     ("level", "f8"),  # the d-axis residual's mean square over seconds, over what [noise] implies
     ("torque_rate", "f8"),
+    ("usual_current", "c16"),  # id + j·iq, averaged over seconds
     ("opened", "i8"),  # the frame of the last start
     ("swing_power", "f8"),  # the mean square of the q axis's distance from its steady state
 ]
@@ -45,6 +49,7 @@ def configure(model: Record, unit: Unit, gain: Array) -> None:
     A, M, C = vertex = errors.at(*slopes)
     errors.noise[:, -2:] *= WALK_SHARE
     after, before = errors.covariances(vertex, gain)
+    recovery.configure(model, errors, after, unit.pmu.rate)
     residuals = np.diag(C @ before @ C.T) + errors.sigma**2
     model["per_d_power"], model["per_power"] = 1 / residuals[0], 1 / residuals.sum()
     variances = np.diag(after)[[DELTA, SPEED, TM]] + [0, 0, unit.noise.drive**2]
@@ -76,6 +81,7 @@ def learn(model: Record, before: Record, slot: Record) -> None:
     change = (slot.torque - before.u[TE]) * model.rate / (before.coast + 1)
     slot.level += model.noise_forgetting * (level - slot.level)
     slot.torque_rate += model.forgetting * (change - slot.torque_rate)
+    slot.usual_current += times(slot.current_dq - slot.usual_current, model.noise_forgetting + 0j)
     reaction = model.q_reactance.imag * slot.current_dq.imag
     distance = slot.flux_dq.real * (1 + slot.saturation * model.q_saturation) - reaction
     slot.swing_power += model.swing_forgetting * (distance * distance - slot.swing_power)
@@ -88,11 +94,16 @@ def report(model: Record, slot: Record, row: Record) -> None:
     size = SIGMAS * math.sqrt(level * model.typical_flux / eq2)
     angle, speed = size * model.angle_spread, size * model.speed_spread
     faded = (slot.frame - slot.opened) * model.decay
+    if slot.recovering:
+        angle = _length(angle, SIGMAS * math.sqrt(abs(slot.covariance[recovery.ANGLE_VARIANCE])), 0.0)
+        speed = _length(speed, SIGMAS * math.sqrt(abs(slot.covariance[recovery.SPEED_VARIANCE])), 0.0)
     if faded < 12:
         opening = OPENING_RAD * math.exp(-faded)
         angle, speed = math.hypot(angle, opening), math.hypot(speed, opening * model.decay * model.rate / omega0)
     if slot.coast:
         t, torque, drift = slot.coast / model.rate, size * model.torque_spread, abs(slot.torque_rate)
+        if model.scheduled and (slot.coast > model.longest_gap or t > screening.LONGEST_JUDGED_S):
+            torque += HIDDEN_TORQUE
         angle += omega0 * t * (speed + t * (torque / 2 + t * drift / 6) / model.inertia)
         speed += t * (torque + t * drift / 2) / model.inertia
     if model.has_tolerances:

@@ -8,12 +8,44 @@ import math
 import numpy as np
 
 from rotorwatch.devices.frames import MEASURED, PREDICTED, REJECTED, STALE
-from rotorwatch.devices.machines.models import DELTA
+from rotorwatch.devices.machines.models import DELTA, SPEED, TM
 from rotorwatch.runtime.engine.jit import Record, Records, kernel
-from rotorwatch.runtime.engine.kernels import aligned, bands, screening, thesis
+from rotorwatch.runtime.engine.kernels import aligned, bands, recovery, screening, thesis
 from rotorwatch.runtime.engine.kernels.arithmetic import times
 from rotorwatch.runtime.engine.kernels.layout import EMPTY, GOOD, NO_STATE
-from rotorwatch.runtime.engine.kernels.screening import NONE, OFF_LINE, RESTART, STANDSTILL, UNEXCITED
+from rotorwatch.runtime.engine.kernels.screening import NONE, OFF_LINE, RECOVERY, RESTART, STANDSTILL, UNEXCITED
+
+
+@kernel
+def _start(unit: Record, before: Record, slot: Record, reason: int, running: bool) -> None:
+    """Take the frame as a steady state, with whatever is still known of the speed."""
+    known = before.x[SPEED] if running and screening.is_possible(slot, before.x[SPEED]) else 0.0
+    slip = known if reason == RECOVERY else 0.0
+    if reason == RESTART and before.content == GOOD:
+        turned, whole_turn = times(slot.flux, before.flux.conjugate()), unit.rate / unit.nominal_hz
+        slip = math.atan2(turned.imag, turned.real) * whole_turn / math.tau
+        if known > screening.GRID_SLIP and abs(slot.torque) < screening.HOUSE_LOAD:
+            slip += whole_turn * np.rint((known - slip) / whole_turn)  # it may gain over half a turn a frame
+    aligned.start(unit, slot, slip if screening.is_possible(slot, slip) else 0.0)
+    slot.recovering = 0
+    if reason == RECOVERY and running:
+        slot.x[TM], slot.level, slot.opened = before.x[TM], before.level, before.opened
+        if abs(slot.x[SPEED] - known) > recovery.FREQUENCY_GLITCH and abs(slot.torque) > screening.HOUSE_LOAD:
+            slot.x[SPEED] = known
+    else:
+        slot.usual_current = slot.current_dq
+
+
+@kernel
+def _coast(unit: Record, before: Record, slot: Record, compared: bool) -> None:
+    """Through a frame that is lost or not used."""
+    if compared:
+        aligned.predict(unit, before, slot)
+    aligned.hold(before, slot)
+    if recovery.fault_is_over(unit, before):
+        recovery.release(unit, slot)
+    if before.recovering:
+        recovery.keep(before, slot)
 
 
 @kernel
@@ -27,25 +59,34 @@ def _screen_and_filter(unit: Record, before: Record, slot: Record, running: bool
         before.unexcited,
     )
     slot.level, slot.torque_rate, slot.swing_power = before.level, before.torque_rate, before.swing_power
-    slot.opened, slot.last_field = before.opened, before.last_field
+    slot.opened, slot.last_field, slot.usual_current = before.opened, before.last_field, before.usual_current
     reason = screening.inspect(unit, slot) if slot.content == GOOD else NONE
-    measured, slip = slot.content == GOOD and reason == NONE, 0.0
+    measured = slot.content == GOOD and reason == NONE
+    afresh = measured and not running
+    slot.recovering = before.recovering - (before.recovering > 0)
+    if running:
+        aligned.predict(unit, before, slot)
     if running and measured:
-        aligned.predict(unit, before, slot)
         aligned.compare(unit, before, slot)
-        reason = screening.judge(unit, before, slot)
-    if running and measured and reason == NONE:
-        aligned.correct(unit, before, slot)
+        if recovery.follows_outage(unit, before, slot):
+            reason, afresh = RECOVERY, recovery.is_cold(unit, before, slot)
+        else:
+            reason = screening.judge(unit, before, slot, recovery.allowance(unit, before))
+    elif measured and unit.scheduled and before.coast < NO_STATE:
+        reason = RECOVERY
+    if measured and not afresh and reason in (NONE, RECOVERY):
+        if reason == RECOVERY or before.recovering:
+            recovery.correct(unit, before, slot, reason == RECOVERY)
+        else:
+            aligned.correct(unit, before, slot)
         bands.learn(unit, before, slot)
-        reason = RESTART if screening.lost_track(unit, slot) else NONE
-    elif running:
-        aligned.predict(unit, before, slot)
-        aligned.hold(before, slot)
-    if reason == RESTART and before.content == GOOD:
-        turned = times(slot.flux, before.flux.conjugate())
-        slip = math.atan2(turned.imag, turned.real) * unit.rate / (math.tau * unit.nominal_hz)
-    if reason == RESTART or (measured and not running):
-        aligned.start(unit, slot, slip if abs(slip) <= aligned.MAX_START_SLIP else 0.0)
+        reason = RESTART if screening.lost_track(unit, slot) else reason
+    elif running and not afresh:
+        _coast(unit, before, slot, measured)
+    if afresh or reason == RESTART:
+        _start(unit, before, slot, reason, running)
+        if reason == RECOVERY:
+            recovery.begin_cold(unit, before, slot)
     # Off nominal frequency the angle would grow without end and lose its precision.
     if abs(slot.x[DELTA]) > math.pi:
         slot.x[DELTA] -= math.tau * np.rint(slot.x[DELTA] / math.tau)
@@ -68,7 +109,7 @@ def update(unit: Record, theses: Records | None, before: Record, slot: Record) -
         unit.reasons[slot.reason] -= 1
         unit.reasons[reason] += 1
         slot.reason = reason
-    if slot.content == GOOD and reason in (NONE, RESTART):
+    if slot.content == GOOD and reason in (NONE, RESTART, RECOVERY):
         slot.coast, slot.status = 0, MEASURED
         return
     slot.coast = before.coast + (before.coast < NO_STATE)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rotorwatch.devices.frames import STATUSES
-from rotorwatch.runtime.engine.kernels import aligned, bands, screening
+from rotorwatch.runtime.engine.kernels import aligned, bands, recovery, screening
 
 # Every packet ends in exactly one of these.
 FATES = ("accepted", "invalid", "duplicate", "late", "early", "off_grid", "time_jump")
@@ -23,6 +23,8 @@ SLOT = np.dtype(
         *screening.SLOT_FIELDS,
         ("content", "i1"),
         ("status", "i1"),
+        ("recovering", "i2"),  # frames until the certified gains take over again
+        *recovery.SLOT_FIELDS,
     ],
     align=True,
 )
@@ -59,6 +61,7 @@ UNIT = np.dtype(
         ("neighbours", "i8"),  # pairs of accepted packets for consecutive frames
         ("timed", "i8"),  # packets whose age was noted
         ("ages", "f4", (AGES,)),  # of the latest packets, on arrival
+        *recovery.MODEL_FIELDS,
     ],
     align=True,
 )

@@ -10,8 +10,8 @@ from rotorwatch.runtime.engine.jit import Record, kernel
 from rotorwatch.runtime.engine.kernels.arithmetic import square, times
 
 # Why a frame that arrived was not used as it stands.
-REASONS = ("none", "spike", "frozen", "standstill", "off_line", "unexcited", "restart")
-NONE, SPIKE, FROZEN, STANDSTILL, OFF_LINE, UNEXCITED, RESTART = range(len(REASONS))
+REASONS = ("none", "spike", "frozen", "standstill", "off_line", "unexcited", "restart", "recovery")
+NONE, SPIKE, FROZEN, STANDSTILL, OFF_LINE, UNEXCITED, RESTART, RECOVERY = range(len(REASONS))
 
 GATE = 4.0  # times the RMS residual
 RESIDUAL_PER_NOISE = 1.7  # the RMS residual of a well-tuned filter, over the noise on each axis
@@ -25,7 +25,8 @@ MISFIT = 0.08  # a residual up to this size that comes three times running is be
 PULL_IN = 0.8  # and one up to this size, unless all was calm
 PATIENCE_S = 0.2  # any other that stays this long means that the filter is wrong, not the data
 ASTRAY_S = 1.0
-MAX_SLIP = 0.25
+GRID_SLIP, MAX_SLIP = 0.1, 0.25  # more than any grid's frequency strays, and more than a loaded rotor's speed does
+MAX_OVERSPEED, HOUSE_LOAD = 0.7, 0.3  # a unit that has lost its load may run faster than one on the grid
 LIVELY_FRAMES, LIVELY_STEP = 10, 1e-5
 FILLED_FRAMES = 3  # concentrators fill short gaps with repeats, which the gate alone can judge
 WEAK_FLUX, HEALTHY_FLUX_SQUARE = 0.05, 0.7**2
@@ -72,9 +73,9 @@ def inspect(model: Record, slot: Record) -> int:
 
 
 @kernel
-def judge(model: Record, before: Record, slot: Record) -> int:
-    """NONE to use the frame, SPIKE to pass it over, or RESTART."""
-    power, usual = square(slot.residual), GATE * GATE * max(slot.power, model.least_power)
+def judge(model: Record, before: Record, slot: Record, allowance: float) -> int:
+    """NONE to use the frame, SPIKE to pass it over, or RESTART. `allowance` adds to the usual mean square residual."""
+    power, usual = square(slot.residual), GATE * GATE * (max(slot.power, model.least_power) + allowance)
     if power > usual:
         size, interval = math.sqrt(power), (before.coast + 1) / model.rate
         voltage_jump = square(slot.voltage_dq - before.voltage_dq)
@@ -101,5 +102,15 @@ def lost_track(model: Record, slot: Record) -> bool:
     weak = square(slot.flux) < HEALTHY_FLUX_SQUARE
     if weak and slot.flux_dq.imag < WEAK_FLUX:
         slot.unexcited = model.astray_limit
-    slot.astray = slot.astray + 1 if (x[EQ1] < 0 and x[model.excitation] < 0) or slot.power > MISFIT * MISFIT else 0
-    return bool(slot.astray > model.astray_limit or not abs(x[SPEED]) < MAX_SLIP)
+    # A speed that is wrong by whole turns a frame fits the phasors too, but not the frequency.
+    aliased = abs(x[SPEED] - slot.slip) * model.nominal_hz > model.rate / 2
+    mirrored = x[EQ1] < 0 and x[model.excitation] < 0
+    slot.astray = slot.astray + 1 if mirrored or aliased or slot.power > MISFIT * MISFIT else 0
+    return bool(slot.astray > model.astray_limit or not is_possible(slot, x[SPEED]))
+
+
+@kernel
+def is_possible(slot: Record, slip: float) -> bool:
+    """Overspeed is believed only with the load gone, or with a measured frequency to show for it."""
+    free = abs(slot.torque) < HOUSE_LOAD or slot.slip > GRID_SLIP
+    return bool(-MAX_SLIP < slip < (MAX_OVERSPEED if free else MAX_SLIP))
