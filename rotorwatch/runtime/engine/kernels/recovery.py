@@ -96,9 +96,18 @@ def follows_outage(model: Record, before: Record, slot: Record) -> bool:
 
 
 @kernel
+def _fault_has_begun(before: Record, slot: Record) -> bool:
+    """Whether this frame is a fault's and the last one was not. A swing also lowers the voltage, but raises Te."""
+    surge = math.sqrt(square(slot.current)) - math.sqrt(square(before.current_dq)) > FAULT_SURGE / 2
+    low = square(slot.voltage) < FAULT_VOLTAGE * FAULT_VOLTAGE <= square(before.voltage_dq)
+    return bool(surge and low and slot.torque < before.x[TM] + FAULT_SURGE / 2)
+
+
+@kernel
 def is_cold(model: Record, before: Record, slot: Record) -> bool:
     """Whether the frame's own steady state says more about the fluxes than the prediction does."""
-    return bool(before.coast > COLD_S * model.rate and square(slot.residual) > EVENT_RESIDUAL * EVENT_RESIDUAL)
+    eventful = square(slot.residual) > EVENT_RESIDUAL * EVENT_RESIDUAL
+    return bool(before.coast > COLD_S * model.rate and eventful and not _fault_has_begun(before, slot))
 
 
 @kernel
@@ -166,7 +175,8 @@ def _cross_gap(model: Record, before: Record, slot: Record, outage: bool, turn: 
     aligned.predict(model, before, slot)
     slot.x[DELTA] += turn
     aligned.compare(model, before, slot)
-    _set_ramp(model, steps)
+    recent = math.ceil(screening.LONGEST_JUDGED_S * model.rate)  # a fault that is still on is no older
+    _set_ramp(model, min(steps, recent) if _fault_has_begun(before, slot) else steps)
     short = model.gamma1[min(before.coast, model.longest_gap)]
     miss = (model.ramp[DELTA, 0] - short[DELTA, 0]) * (slot.torque - before.u[TE]) - turn
     miss -= math.tau * np.rint(miss / math.tau)
