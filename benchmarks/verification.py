@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import msgspec
 import numpy as np
 
+from benchmarks.outages import outages, rejections
 from benchmarks.tables import table
 from rotorwatch import Design, design_filter, load_unit
 from rotorwatch.design.lipschitz_lmi import solve_lipschitz
@@ -132,6 +133,8 @@ def main() -> None:
     bands_and_smoother(designs)
     wrong_xq(designs)
     spikes(designs)
+    outages(designs)
+    rejections(designs)
     if FIELD.exists():
         field()
     thesis(case_study)

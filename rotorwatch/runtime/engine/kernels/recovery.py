@@ -19,6 +19,7 @@ RECOVERY_S = 1.5
 CALM_RECOVERY_S, CALM_DOUBT = 0.5, 0.03  # it is shorter when the drive is in less doubt than this
 EVENT_RESIDUAL = 0.03  # a larger one shows that something happened in the gap
 COLD_S = 0.35  # by when the fluxes have mostly forgotten where they were before such an event
+STEADY_CURRENT = 0.1  # a current this near its usual value is a sound one to ramp from, however long ago
 FREQUENCY_GLITCH = 0.03  # a frequency further than this from the predicted speed is that of a switching
 FLUX_CHANGE = 0.5  # no outage changes the size of E″ by more
 FAULT_VOLTAGE, FAULT_SURGE = 0.9, 0.4  # a fault has less voltage, and a current this far from its usual value
@@ -106,8 +107,9 @@ def _fault_has_begun(before: Record, slot: Record) -> bool:
 @kernel
 def is_cold(model: Record, before: Record, slot: Record) -> bool:
     """Whether the frame's own steady state says more about the fluxes than the prediction does."""
+    unsteady = square(before.current_dq - before.usual_current) > STEADY_CURRENT * STEADY_CURRENT
     eventful = square(slot.residual) > EVENT_RESIDUAL * EVENT_RESIDUAL
-    return bool(before.coast > COLD_S * model.rate and eventful and not _fault_has_begun(before, slot))
+    return bool(before.coast > COLD_S * model.rate and eventful and unsteady)
 
 
 @kernel
