@@ -127,3 +127,10 @@ def test_one_turn_a_frame_does_not_pass_for_overspeed(design, load, has_frequenc
     engine._ring["x"][:, 1] += 0.5
     rows = engine.feed(frames[15:])
     assert (rows["reason"] == RESTART).sum() == 1 and rows["speed_pu"][35:] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("hertz", [30, 50, 72, 90])
+def test_a_frequency_channel_that_no_loaded_unit_could_give_is_passed_over(design, frames, hertz):
+    frames[:, FREQ] = hertz
+    rows = replay(scheduled(design), frames)
+    assert not rows["reason"].any() and angle_error(rows).max() < 1

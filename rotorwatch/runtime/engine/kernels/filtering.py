@@ -26,11 +26,15 @@ def _start(unit: Record, before: Record, slot: Record, reason: int, running: boo
         slip = math.atan2(turned.imag, turned.real) * whole_turn / math.tau
         if known > screening.GRID_SLIP and abs(slot.torque) < screening.HOUSE_LOAD:
             slip += whole_turn * np.rint((known - slip) / whole_turn)  # it may gain over half a turn a frame
-    aligned.start(unit, slot, slip if screening.is_possible(slot, slip) else 0.0)
+    slip = slip if screening.is_possible(slot, slip) else 0.0
+    aligned.start(unit, slot, slip)
+    loaded = abs(slot.torque) > screening.HOUSE_LOAD
+    if slot.slip < -screening.GRID_SLIP or (slot.slip > screening.GRID_SLIP and loaded):  # the channel is wrong
+        slot.x[SPEED], slot.x[TM] = slip, slot.torque + unit.damping * slip
     slot.recovering = 0
     if reason == RECOVERY and running:
         slot.x[TM], slot.level, slot.opened = before.x[TM], before.level, before.opened
-        if abs(slot.x[SPEED] - known) > recovery.FREQUENCY_GLITCH and abs(slot.torque) > screening.HOUSE_LOAD:
+        if abs(slot.x[SPEED] - known) > recovery.FREQUENCY_GLITCH and loaded:
             slot.x[SPEED] = known
     else:
         slot.usual_current = slot.current_dq

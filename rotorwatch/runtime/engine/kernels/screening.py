@@ -102,8 +102,8 @@ def lost_track(model: Record, slot: Record) -> bool:
     weak = square(slot.flux) < HEALTHY_FLUX_SQUARE
     if weak and slot.flux_dq.imag < WEAK_FLUX:
         slot.unexcited = model.astray_limit
-    # A speed that is wrong by whole turns a frame fits the phasors too, but not the frequency.
-    aliased = abs(x[SPEED] - slot.slip) * model.nominal_hz > model.rate / 2
+    # One turn a frame too many fits the phasors too, but not the frequency.
+    aliased = x[SPEED] > GRID_SLIP and abs(x[SPEED] - slot.slip) * model.nominal_hz > model.rate / 2
     mirrored = x[EQ1] < 0 and x[model.excitation] < 0
     slot.astray = slot.astray + 1 if mirrored or aliased or slot.power > MISFIT * MISFIT else 0
     return bool(slot.astray > model.astray_limit or not is_possible(slot, x[SPEED]))
