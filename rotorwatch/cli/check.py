@@ -17,7 +17,7 @@ def check(
     seconds: Annotated[float, typer.Option(min=0, max=3600, help="How long to listen; 0 only reads the files.")] = 5.0,
 ) -> None:
     """Validate a site file, listen to its inputs and say what is there. Nothing is published."""
-    from rotorwatch.design.file import load_design
+    from rotorwatch.design.file import FORMAT_1_NOTICE, load_design, notice
     from rotorwatch.runtime.findings.health import Health
     from rotorwatch.runtime.service.input_probe import probe_inputs
     from rotorwatch.runtime.service.logs import configure_logging
@@ -32,6 +32,8 @@ def check(
     broker = BrokerAccess.from_settings(settings, site_file.parent) if settings else None
     device_clients(site, lambda *_: None, lambda _: None)  # checks their addresses
     print(f"{site_file}: valid; {len(site.designs)} unit(s), with their certificates rechecked", flush=True)
+    if old := [design.unit.name for design in site.designs if notice(design)]:
+        print(f"notice: {', '.join(old):.200}: {FORMAT_1_NOTICE}")
     if not seconds > 0:
         return
     configure_logging("text")

@@ -50,6 +50,20 @@ def require_distinct(inputs: list[Path | None], outputs: list[Path | None]) -> N
         taken.add(path.resolve())
 
 
+@contextmanager
+def showing_steps() -> Iterator[Callable[[str], None]]:
+    """Gives a function that shows the present step of a long job on stderr; a terminal gets one line and a spinner."""
+    from rich.console import Console
+    from rich.text import Text
+
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        yield lambda step: note(f"{step}...")
+        return
+    with console.status("Working") as status:
+        yield lambda step: status.update(Text(step))
+
+
 def note(message: str) -> None:
     print(message, file=sys.stderr)
 

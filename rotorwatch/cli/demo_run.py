@@ -54,7 +54,7 @@ async def show(picture: Path) -> None:
     plot, score, rate = Plot(picture, TITLE, truth), Score(truth, unit.pmu.rate), unit.pmu.rate
     print(f"Designing a filter for a 900 MVA unit at {rate:g} frames/s.", flush=True)
     design = design_filter(unit, note=note)
-    print(f"Certified at μ = {design.figures['mu']:.3g}. Compiling the kernels.", flush=True)
+    print(f"Certified at μ = {design.figures['mu']:.3g}.", flush=True)
     link = LossyLink(LOSS, DELAY, seed=1)
     packets = in_arrival_order(through_link([Packets(frames, np.full(len(frames), np.nan))], link))
     estimates: list[dict[str, Any]] = []

@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from rotorwatch.cli.common import note, require_distinct
+from rotorwatch.cli.common import note, require_distinct, showing_steps
 from rotorwatch.errors import InputError, RotorwatchError
 
 Outcome = tuple[str, str, list[tuple[str, str]]]  # name, method, what is guaranteed
@@ -53,8 +53,8 @@ def _for_unit(path: Path, output: Path, method: str, solver: str | None) -> Outc
     from rotorwatch.design.summary import describe
     from rotorwatch.design.synthesis import design_filter
 
-    with _naming(path):
-        result = design_filter(unit, method, solver=solver, note=note)
+    with _naming(path), showing_steps() as progress:
+        result = design_filter(unit, method, solver=solver, note=note, progress=progress)
     save_design(result, output)
     return unit.name, result.method, describe(result)
 

@@ -1,6 +1,7 @@
 """`rotorwatch run` and `rotorwatch publish`."""
 
 import gc
+import logging
 import re
 from contextlib import ExitStack
 from dataclasses import replace
@@ -36,7 +37,7 @@ def run(
     """Serve estimates over MQTT until interrupted. Options take precedence over a site file."""
     import msgspec
 
-    from rotorwatch.design.file import load_design
+    from rotorwatch.design.file import load_design, notice
     from rotorwatch.runtime.service.logs import configure_logging
     from rotorwatch.runtime.service.site import ServiceSettings, Site, Worker, load_site
     from rotorwatch.runtime.service.supervisor import Service
@@ -62,6 +63,9 @@ def run(
     given = {key: value for key, value in options.items() if value is not None}
     site = replace(site, service=msgspec.structs.replace(site.service, **given))
     configure_logging(site.service.log_format)
+    for design in site.designs:
+        if text := notice(design):
+            logging.getLogger("rotorwatch").warning("%s", text, extra={"unit": design.unit.name})
     service = Service(site, address)
     gc.freeze()  # or each full collection would walk all of numba's objects, and make packets late
 

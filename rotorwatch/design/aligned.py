@@ -1,82 +1,112 @@
-"""The aligned filter's error dynamics and the check of its certificate, in NumPy alone.
+"""The aligned filter's error from one measured frame to the next, and the check of its certificate, in NumPy alone.
 
-    before a frame:    z = A(θ) e + D w
-    if it arrives:     e = (M(θ) − L C(θ)) z − σ L v
-    if it is lost:     e = z + B d
+    across a gap of n frames:    z = Aₙ(θ) e + Dₙ w
+    at the frame that ends it:   e⁺ = (Mₙ(θ⁺) − Lₙ Cₙ(θ⁺)) z − σ Lₙ v
 
-θ holds the slopes of the turn by the estimated angle. w, v and d are in standard deviations of the unit's noise.
+θ holds the slopes of the turn by the estimated angle. Aₙ includes what the angle's error did to the held drive.
+w and v are in standard deviations of the unit's noise.
 """
 
 import math
-from itertools import product
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from rotorwatch.design.lipschitz import CertifiedGain, is_positive_definite
+from rotorwatch.design.lipschitz import CertifiedGain
 from rotorwatch.devices.machines.linearised import Linearised
 from rotorwatch.devices.machines.models import DELTA, SPEED
-from rotorwatch.devices.machines.unit import Link, Unit
+from rotorwatch.devices.machines.region import cells, corners
+from rotorwatch.devices.machines.unit import MAX_GAP, Link, Region, Unit
 from rotorwatch.devices.quantities import Array
 
-# The link's states, as suffixes of the names of P and S. Without bursts, one state serves after any frame.
-AFTER_ARRIVAL, AFTER_LOSS = "", "_after_loss"
+RARE = 1e-4  # gaps are covered up to the length that only this share of them exceeds
 
 
-def least_arrival(link: Link) -> dict[str, float]:
-    """For each state of the link, the least probability that the next frame arrives."""
-    if link.after_loss_probability == link.arrival_probability:
-        return {AFTER_ARRIVAL: link.arrival_probability}
-    return {AFTER_ARRIVAL: link.arrival_probability, AFTER_LOSS: link.after_loss_probability}
+def outage_share(link: Link, longest_gap: int) -> float:
+    """How often a measured frame is followed by a longer gap."""
+    return (1 - link.arrival_probability) * (1 - link.after_loss_probability) ** longest_gap
 
 
-def matrix_names(link: Link) -> list[str]:
-    return [*(letter + state for state in least_arrival(link) for letter in "PS"), "R", "T"]
+def longest_gap(unit: Unit) -> int:
+    most = min(MAX_GAP, unit.stale_frames)
+    return next((n for n in range(3, most) if outage_share(unit.link, n) <= RARE), most)
 
 
-class ErrorModel(Linearised):
-    """The vertices of the polytope of slopes. A, M and C are affine in each slope, so the vertices decide."""
+def gap_laws(link: Link, longest: int) -> Array:
+    """Row k gives the probabilities of gaps of 0, 1, … frames, on the worst link whose gaps are no longer than k.
 
-    def __init__(self, unit: Unit) -> None:
-        super().__init__(unit)
-        region, axes = unit.region, np.eye(self.size)
+    A link on which each frame is at least as likely to arrive as `link` says is a mixture of these.
+    """
+    ending = np.array([link.arrival_probability] + [link.after_loss_probability] * longest)
+    reached = np.cumprod([1, *(1 - ending[:-1])])
+    return np.asarray(np.tril(np.tile(reached * ending, (longest + 1, 1)), -1) + np.diag(reached))
+
+
+def matrix_names(longest: int) -> list[str]:
+    return ["P", *(f"S{n}" for n in range(longest + 1))]
+
+
+class ErrorModel:
+    """A, M and C are affine in the slopes (id, iq, E″d, E″q, Se E″d, Se E″q), so the polytope's corners decide."""
+
+    def __init__(self, unit: Unit, longest: int) -> None:
+        self.gaps = [Linearised(unit, n) for n in range(longest + 1)]
+        self.size, self.sigma, self.laws = self.gaps[0].size, unit.noise.voltage, gap_laws(unit.link, longest)
+        most = self.gaps[0].machine.saturation(unit.region.e2_max)
+
+        def slopes(region: Region) -> Array:
+            points = corners(region)
+            return np.vstack([np.hstack([points, factor * points[:, 2:]]) for factor in sorted({0.0, most})])
+
+        self.corners = slopes(unit.region)
+        parts = {index: slopes(cell) for index, cell in enumerate(cells(unit.region)) if cell}
+        self.cells = {index: points for index, points in parts.items() if len(points)}
         # H e is the angle error in degrees and the speed error in thousandths of nominal.
-        self.H = np.array([math.degrees(1) * axes[DELTA], 1e3 * axes[SPEED]])
-        saturations = sorted({0.0, self.machine.saturation(region.e2_max)})
-        vertices = [
-            self.at(complex(i_d, i_q), complex(ed, eq), saturation)
-            for i_d, i_q, ed, eq, saturation in product(region.id, region.iq, region.ed2, region.eq2, saturations)
-        ]
-        self.predictions = list({A.tobytes(): A for A, _, _ in vertices}.values())
-        self.corrections = list({(M.tobytes(), C.tobytes()): (M, C) for _, M, C in vertices}.values())
-        self.B = np.hstack([self.sampled.gamma0, self.sampled.gamma1]) * unit.noise.drive
-        self.D = np.hstack([self.B, self.walks])
-        self.arrival = least_arrival(unit.link)
-        self.state_after_loss = list(self.arrival)[-1]
+        self.H = np.eye(self.size)[[DELTA, SPEED]] * [[math.degrees(1)], [1e3]]
+        F, gamma0, gamma1, _ = self.gaps[0].sampled
+        each_frame = np.hstack([gamma0 * unit.noise.drive, gamma1 * unit.noise.drive, self.gaps[0].walks])
+        self.D, energy = [], np.zeros_like(F)
+        for _ in self.gaps:  # the inequalities see D only through D Dᵀ
+            energy = F @ energy @ F.T + each_frame @ each_frame.T
+            self.D.append(root(energy))
 
 
-def failed_condition(model: ErrorModel, result: CertifiedGain) -> str | None:
-    """The first inequality that does not hold, or None if the certificate is good."""
-    L, matrices = result.gain, result.certificate
-    if not all(map(is_positive_definite, matrices.values())):
+def root(matrix: Array) -> Array:
+    """R with R Rᵀ = matrix, where the sizes on the diagonal may differ widely."""
+    scale = np.sqrt(np.diag(matrix)).clip(1e-150)
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    return np.asarray(scale[:, None] * vectors * np.sqrt(values.clip(0)))
+
+
+def _all_definite(matrices: Array) -> bool:
+    scale = np.sqrt(np.abs(np.einsum("...ii->...i", matrices)))
+    try:
+        unit_diagonal = matrices / (scale[..., None] * scale[..., None, :])
+        return bool(np.isfinite(np.linalg.cholesky(unit_diagonal - 1e-12 * np.eye(scale.shape[-1]))).all())
+    except np.linalg.LinAlgError:
+        return False
+
+
+def failed_condition(model: ErrorModel, claim: CertifiedGain) -> str | None:
+    """The first inequality that does not hold, or None if the certificate is good. `claim.gain` is the schedule."""
+    P, *S = (claim.certificate[name] for name in matrix_names(len(model.gaps) - 1))
+    if not model.cells:
+        return "the existence of the region"
+    if not all(np.array_equal(X, X.T) and _all_definite(X) for X in (P, *S)):
         return "the definiteness of its matrices"
-
-    def dissipates(before: Array, step: Array, inputs: Array, after: Array) -> bool:
-        """(step·x + inputs·w)ᵀ after (…) < xᵀ before x + μ² wᵀw."""
-        both = np.hstack([step, inputs])
-        budget = result.mu**2 * np.eye(both.shape[1])
-        budget[: model.size, : model.size] = before
-        return is_positive_definite(budget - both.T @ after @ both)
-
-    R, T = matrices["R"], matrices["T"]
-    if not all(dissipates(R, M - L @ C, -model.sigma * L, matrices["P"]) for M, C in model.corrections):
-        return "the correction inequality"
-    if not dissipates(T, np.eye(model.size), model.B, matrices["P" + model.state_after_loss]):
-        return "the inequality of a lost frame"
-    for state, least in model.arrival.items():
-        P, S = matrices["P" + state], matrices["S" + state]
-        # This is affine in the probability, so its two ends cover every better link.
-        if not all(is_positive_definite(S - p * R - (1 - p) * T) for p in (least, 1.0)):
-            return "the link's inequality"
-        if not all(dissipates(P - model.H.T @ model.H, A, model.D, S) for A in model.predictions):
-            return "the prediction inequality"
+    costs = []
+    for n, gap in enumerate(model.gaps):
+        A = gap.at_slopes(model.corners)[0]
+        costs.append(A.mT @ S[n] @ A)
+        # e⁺ᵀ P e⁺ < yᵀ Sₙ y + μ² (‖w‖² + ‖v‖²), where y = Aₙ e. It is convex in L, so it holds between the gains too.
+        budget = block_diag(S[n], claim.mu**2 * np.eye(model.size + 2))
+        for cell, points in model.cells.items():
+            _, M, C = gap.at_slopes(points)
+            for L in np.unique(claim.gain[cell, :, n], axis=0):
+                closed = M - L @ C
+                step = np.concatenate([closed, closed @ model.D[n], np.tile(-model.sigma * L, (len(M), 1, 1))], axis=2)
+                if not _all_definite(budget - step.mT @ P @ step):
+                    return "the correction inequality"
+    if not _all_definite(P - model.H.T @ model.H - np.tensordot(model.laws, np.array(costs), 1)):
+        return "the link's inequality"
     return None

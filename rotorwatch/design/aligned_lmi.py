@@ -1,149 +1,138 @@
-"""The aligned design: among the gains that can be certified, one that is nearly as accurate as a Kalman filter."""
+"""The inequalities of the aligned design, written apart from their check in `aligned`.
+
+The slopes θ multiply the angle's error and nothing else. So with p = θ·eδ as further coordinates, a quadratic form is
+positive at every corner exactly when it exceeds some form W in (eδ, p) that is. That is one matrix inequality, and a
+linear one for each corner.
+"""
 
 import math
-from collections.abc import Iterator
-from contextlib import suppress
-from typing import Any
+from itertools import product
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
-from rotorwatch.design.aligned import ErrorModel, failed_condition, matrix_names
-from rotorwatch.design.aligned_gain import Shortfall, kalman
-from rotorwatch.design.lipschitz import CertifiedGain, is_positive_definite
-from rotorwatch.design.solver import at_least, best_margin, schur, solve, symmetric
-from rotorwatch.devices.machines.unit import Unit
+from rotorwatch.design.aligned import ErrorModel, failed_condition, matrix_names, root
+from rotorwatch.design.aligned_gain import Local
+from rotorwatch.design.lipschitz import CertifiedGain
+from rotorwatch.design.solver import at_least, attempt, schur, symmetric
 from rotorwatch.devices.quantities import Array
-from rotorwatch.errors import NoDesignError, SolverError
 
-MARGIN = 1e-3
-MAX_TRACE = 1e4  # of P ⪰ I; a certificate more lopsided than this, after scaling, would be of no use
-REFINEMENTS = 3
-# What each refinement pays for changing P, and for a larger H2 bound, which keeps it off the edge of stability.
-STEP_PRICE, BOUND_PRICE = 0.01, 0.02
-WHY_NOT = (
-    "no constant gain can be certified over this region on this link; "
-    "shrink [region], raise link.arrival_probability or pmu.rate, or lower link.mean_burst_frames"
-)
+MARGIN = 2e-5
+SHORT_GAPS = 3  # longer ones are too rare to be worth a calm gain of their own
+GROWTH_PRICE = 100.0
+LOW_CELL_WEIGHT = 0.5  # machines spend less time there
 
 
-def _fewest_columns(inputs: Array) -> Array:
-    """The inequalities see an input matrix D only through D Dᵀ."""
-    directions, sizes, _ = np.linalg.svd(inputs, full_matrices=False)
-    return np.asarray((directions * sizes)[:, sizes > 1e-9 * sizes[0]])
+class Stride(NamedTuple):
+    """How far one step may go."""
+
+    smallest_share: float  # that P may keep of itself, in any direction
+    price: float  # of changing P
+    damping: float  # on the model's curvature, which is too low away from the best gains
 
 
-def _root(matrix: Array) -> Array:
-    values, vectors = np.linalg.eigh(matrix)
-    return np.asarray(vectors * np.sqrt(values.clip(0)))
+FIRST_STRIDE, LATER_STRIDE = Stride(0.02, 0.003, 1.0), Stride(0.1, 0.005, 2.0)
 
 
-class ScaledProblem:
-    """The error model in coordinates where the Kalman covariance at the region's centre is I.
+class Inequalities:
+    """The error model in coordinates where a Kalman filter's covariance is I.
 
     In physical units the states' variances span ten orders of magnitude, which the solvers cannot bridge.
     """
 
-    def __init__(self, unit: Unit, solver: str | None) -> None:
-        self.model, self.solver = ErrorModel(unit), solver
-        model, region = self.model, unit.region
-        centre = complex(sum(region.id), sum(region.iq)) / 2, complex(sum(region.ed2), sum(region.eq2)) / 2
-        try:
-            self.scale = np.linalg.cholesky(kalman(model, model.at(*centre, 0.0))[1])
-            self.shortfall = Shortfall(model)
-        except (np.linalg.LinAlgError, ValueError):
-            raise NoDesignError("the rotor angle cannot be observed at the centre of [region]; move it") from None
-        self.unscale = np.linalg.inv(self.scale)
-        self.predictions = [self.unscale @ A @ self.scale for A in model.predictions]
-        self.corrections = [(self.unscale @ M @ self.scale, C @ self.scale / model.sigma) for M, C in model.corrections]
-        self.output_size = float(np.linalg.norm(model.H @ self.scale, 2))
-        output = model.H @ self.scale / self.output_size
-        self.output_cost = output.T @ output
-        self.unknowns = {name: symmetric(model.size) for name in matrix_names(unit.link)}
+    def __init__(self, model: ErrorModel, rate: float, covariance: Array, solver: str | None) -> None:
+        self.model, self._rate, self._solver = model, rate, solver
+        low, high = model.corners.min(axis=0), model.corners.max(axis=0)
+        self._centre, self._axes = (low + high) / 2, np.diag((high - low) / 2)[high > low]
+        self._rescale(covariance)
 
-    def _link_inequalities(self, T: Any) -> list[Any]:
-        X = self.unknowns
-        return [
-            X["S" + state] - p * X["R"] - (1 - p) * T
-            for state, least in self.model.arrival.items()
-            for p in sorted({least, 1.0})
-        ]
+    def _rescale(self, covariance: Array) -> None:
+        # The scale is triangular, so the first coordinate is still the angle's error.
+        self._scale = np.linalg.cholesky(covariance)
+        self._unscale = np.linalg.inv(self._scale)
+        self._lifted = []
+        for gap in self.model.gaps:
+            A, M, C = gap.at_slopes(np.vstack([self._centre, self._centre + self._axes]))
+            scaled = (
+                self._unscale @ A @ self._scale,
+                self._unscale @ M @ self._scale,
+                C @ self._scale / self.model.sigma,
+            )
+            self._lifted.append([np.hstack([X[0], (X[1:, :, 0] - X[0, :, 0]).T]) for X in scaled])
 
-    def gains(self) -> Iterator[Array]:
-        """Gains that can be certified: first the one with the least H2 bound, then more accurate ones.
+    def _at_corners(self, form: Any, angle: Array, constraints: list[Any], corners: Array) -> Any:
+        """`form` less a W. Its coordinates are (e, p, inputs), and `angle` gives the eδ in p from them."""
+        points = np.column_stack([np.ones(len(corners)), (corners - self._centre) @ np.linalg.pinv(self._axes)])
+        W, size = symmetric(points.shape[1]), self.model.size
+        constraints.append(cp.sum(cp.multiply(points @ W, points), axis=1) >= 0)
+        pick = np.vstack([angle, np.eye(len(angle))[size : size + len(self._axes)]])
+        return form - pick.T @ W @ pick
 
-        That bound is for the worst corner of the region, and is far from the error that is met in it. The true error
-        is not convex in P and G = PL, so it is lowered in steps, each of which keeps the inequalities.
+    def _link(self, before: Any, S: list[Any], constraints: list[Any]) -> None:
+        axes = np.eye(self.model.size + len(self._axes))
+        error, costs = axes[: self.model.size], [A.T @ X @ A for (A, _, _), X in zip(self._lifted, S, strict=True)]
+        for law in np.unique(self.model.laws, axis=0):
+            form = error.T @ before @ error - sum(share * cost for share, cost in zip(law, costs, strict=True) if share)
+            constraints.append(at_least(self._at_corners(form, axes[0], constraints, self.model.corners), MARGIN))
+
+    def step_towards(
+        self, schedule: Array, models: dict[tuple[int, int], Local], decay: float, stride: Stride
+    ) -> tuple[Array, float] | None:
+        """Gains that lower the cost, and by how much, per second, their error decays more slowly than `decay`.
+
+        `models` are those of the cost about `schedule`, for each cell and mood. The cost is not convex in P and
+        G = PL, so P moves by a step, and is I again for the next one.
         """
-        model, X, size = self.model, self.unknowns, self.model.size
-        P, G, Z = X["P"], cp.Variable((size, 2)), symmetric(2)
-        decays = [X["P" + state] - A.T @ X["S" + state] @ A for state in model.arrival for A in self.predictions]
-        others = [schur(X["R"], [(P @ M - G @ C, P)]) for M, C in self.corrections]
-        others += self._link_inequalities(X["P" + model.state_after_loss])
-        constraints = [at_least(matrix - self.output_cost, MARGIN) for matrix in decays]
-        constraints += [at_least(matrix, MARGIN) for matrix in others] + [at_least(schur(Z, [(G, P)]), 0)]
+        size, physical = self.model.size, self._scale / self.model.sigma
+        P, S, growth = symmetric(size), [symmetric(size) for _ in self._lifted], cp.Variable(nonneg=True)
+        constraints: list[Any] = [at_least(P, stride.smallest_share), cp.trace(P) == size]
+        self._link((1 - decay / self._rate) * P + growth / self._rate * np.eye(size), S, constraints)
+        cost = GROWTH_PRICE * growth + stride.price * cp.sum_squares(P - np.eye(size))
+        axes, products = np.eye(size + len(self._axes)), {}
+        for ((cell, mood), local), (n, (_, M, C)) in product(models.items(), enumerate(self._lifted)):
+            if mood == 0 and n >= SHORT_GAPS:
+                continue
+            products[cell, mood, n] = G = cp.Variable((size, 2))
+            budget = self._at_corners(axes[:size].T @ S[n] @ axes[:size], axes[0], constraints, self.model.cells[cell])
+            constraints.append(at_least(schur(budget, [(P @ M - G @ C, P)]), 0))
+            change = G - P @ (np.linalg.inv(physical) @ schedule[cell, mood, n])  # of the gain, to first order
+            curvature = cp.sum_squares(root(physical.T @ local.left @ physical).T @ change @ root(local.right[n]))
+            # Rare gaps hardly count in the mean, yet their gains should not be left to chance.
+            weight = max(1.0, 1e-3 / max(self.model.laws[-1, n], 1e-300)) * (1.0 if cell == 0 else LOW_CELL_WEIGHT)
+            cost += weight * (cp.trace((physical.T @ local.gradient[n]).T @ change) + stride.damping * curvature)
+        if not attempt(cost, constraints, self._solver):
+            return None
+        found = schedule.copy()
+        for index, G in products.items():
+            found[index] = physical @ np.linalg.solve(P.value, G.value)
+        found[:, 0, SHORT_GAPS:] = found[:, 1, SHORT_GAPS:]
+        self._rescale(self._scale @ np.linalg.inv(P.value) @ self._scale.T)
+        return found, float(growth.value / np.linalg.eigvalsh(P.value)[0])
 
-        def margin(solver: str) -> float | None:
-            bounds = [at_least(X["P" + state], 1) for state in model.arrival]
-            return best_margin(decays + others, [*bounds, cp.trace(P) <= MAX_TRACE], solver)
-
-        def answer() -> Array | None:
-            return np.linalg.solve(P.value, G.value) if is_positive_definite(P.value) else None
-
-        noise = self.unscale @ model.noise
-        bound = cp.trace(noise.T @ X["S"] @ noise) + model.arrival[""] * cp.trace(Z)
-        L = solve(bound, constraints, answer, self.solver, WHY_NOT, margin)
-        least_bound, physical = bound.value, self.scale / model.sigma
-        yield physical @ L
-        with suppress(NoDesignError, SolverError, np.linalg.LinAlgError):
-            for _ in range(REFINEMENTS):
-                local, whiten = self.shortfall(physical @ L), np.linalg.inv(np.linalg.cholesky(P.value))
-                if not np.isfinite(local.value):  # a narrow region can leave out the usual loads
-                    return
-                change = physical @ np.linalg.inv(P.value) @ (G - P @ L)  # of the gain, to first order
-                cost = cp.trace(local.gradient.T @ change) + BOUND_PRICE * bound / least_bound
-                cost += cp.sum_squares(_root(local.left).T @ change @ _root(local.right))
-                cost += STEP_PRICE * cp.sum_squares(whiten @ P @ whiten.T - np.eye(size))
-                L = solve(cost, constraints, answer, self.solver or "clarabel", WHY_NOT)
-                yield physical @ L
-
-    def certify(self, gain: Array) -> CertifiedGain:
-        """The least μ for this gain."""
-        model, X, mu2, L = self.model, self.unknowns, cp.Variable(), self.unscale @ gain * self.model.sigma
-        D, B = _fewest_columns(self.unscale @ model.D), _fewest_columns(self.unscale @ model.B)
-
-        def slack(before: Any, step: Array, inputs: Array, after: Any) -> Any:
-            both, zero = np.hstack([step, inputs]), np.zeros_like(inputs)
-            return cp.bmat([[before, zero], [zero.T, mu2 * np.eye(inputs.shape[1])]]) - both.T @ after @ both
-
-        matrices = [slack(X["R"], M - L @ C, -L, X["P"]) for M, C in self.corrections]
-        matrices += [slack(X["T"], np.eye(model.size), B, X["P" + model.state_after_loss])]
-        for state in model.arrival:
-            matrices += [slack(X["P" + state] - self.output_cost, A, D, X["S" + state]) for A in self.predictions]
-        matrices += [*self._link_inequalities(X["T"]), X["P"]]
-
-        def answer() -> CertifiedGain | None:
-            back = self.unscale * self.output_size
-            certificate = {name: back.T @ matrix.value @ back for name, matrix in X.items()}
-            result = CertifiedGain(gain, math.sqrt(abs(mu2.value)) * self.output_size, certificate)
-            return None if failed_condition(model, result) else result
-
-        # On a perfect link nothing else bounds T.
-        cost = mu2 + 1e-6 * cp.trace(X["T"])
-        return solve(cost, [at_least(matrix, MARGIN) for matrix in matrices], answer, self.solver, WHY_NOT)
-
-
-def design_aligned(unit: Unit, solver: str | None) -> tuple[CertifiedGain, dict[str, float]]:
-    problem, levels = ScaledProblem(unit, solver), []
-    candidates = [(np.nan_to_num(problem.shortfall(gain).value, nan=1e300), gain) for gain in problem.gains()]
-    for shortfall, gain in sorted(candidates, key=lambda candidate: candidate[0]):
-        with suppress(NoDesignError, SolverError):
-            result = problem.certify(gain)
-            if result.mu <= (unit.design.mu or math.inf):
-                return result, {"mu": result.mu, "error_vs_kalman": math.sqrt(shortfall)}
-            levels.append(result.mu)
-    if levels:
-        raise NoDesignError(
-            f"the least μ of the gains found is {min(levels):.3g}; raise design.mu from {unit.design.mu:g}"
-        )
-    raise SolverError("the solver's gain fails the recheck. A design may exist: try a smaller [region]")
+    def certify(self, schedule: Array, decay: float) -> CertifiedGain | None:
+        """The least μ for these gains, or None if no certificate was found."""
+        model, size, lifted = self.model, self.model.size, self.model.size + len(self._axes)
+        P, S, mu2 = symmetric(size), [symmetric(size) for _ in self._lifted], cp.Variable()
+        # The output is scaled to what P loses in a frame, and the inputs against it, so that the unknowns are near 1.
+        share, output, constraints = math.sqrt(decay / self._rate), model.H @ self._scale, [at_least(P, MARGIN)]
+        output_size = float(np.linalg.norm(output, 2)) / share
+        self._link(P - output.T @ output / output_size**2, S, constraints)
+        for n, (_, M, C) in enumerate(self._lifted):
+            directions, sizes, _ = np.linalg.svd(self._unscale @ model.D[n])
+            D = (directions * sizes)[:, sizes > 1e-6 * sizes[0]]
+            y, p, w, v = np.split(np.eye(lifted + D.shape[1] + 2), [size, lifted, -2])
+            z = np.vstack([y + share * D @ w, p])
+            for cell, points in model.cells.items():
+                for L in self._unscale @ np.unique(schedule[cell, :, n], axis=0) * model.sigma:
+                    after = (M - L @ C) @ z - share * L @ v
+                    form = y.T @ S[n] @ y + mu2 * (w.T @ w + v.T @ v) - after.T @ P @ after
+                    constraints.append(at_least(self._at_corners(form, z[0], constraints, points), MARGIN))
+        # Nothing else bounds the S of a gap that never occurs.
+        if not attempt(100 * mu2 + 1e-4 * sum(map(cp.trace, S)), constraints, self._solver):
+            return None
+        back = self._unscale * output_size
+        matrices = [back.T @ X.value @ back for X in (P, *S)]
+        certificate = {name: (X + X.T) / 2 for name, X in zip(matrix_names(len(S) - 1), matrices, strict=True)}
+        result = CertifiedGain(schedule, 1.001 * math.sqrt(abs(mu2.value)) * output_size / share, certificate)
+        return None if failed_condition(model, result) else result

@@ -11,7 +11,7 @@ from rotorwatch.devices.quantities import Array
 from rotorwatch.errors import InputError
 from rotorwatch.files import PathLike, atomic_write, read_text
 
-FORMAT_VERSION = 1
+FORMAT_VERSIONS = (1, 2)  # 2 adds a schedule of gains; a design without one is still written as 1
 REMEDY = "make it again with `rotorwatch design`"
 
 
@@ -24,13 +24,20 @@ def _checksum(document: dict[str, Any]) -> str:
 
 
 def write_document(
-    path: PathLike, method: str, subject: dict[str, Any], gain: Array, figures: dict[str, float], certificate: Matrices
+    path: PathLike,
+    method: str,
+    subject: dict[str, Any],
+    gain: Array,
+    figures: dict[str, float],
+    certificate: Matrices,
+    schedule: Array | None = None,
 ) -> None:
     document = {
-        "format_version": FORMAT_VERSION,
+        "format_version": 1 if schedule is None else 2,
         "method": method,
         **subject,
         "gain": gain.tolist(),
+        **({} if schedule is None else {"schedule": schedule.tolist()}),
         "figures": {name: float(value) for name, value in figures.items()},
         "certificate": {name: matrix.tolist() for name, matrix in certificate.items()},
     }
@@ -45,9 +52,9 @@ def read_document(path: PathLike) -> dict[str, Any]:
         raw = msgspec.json.decode(read_text(path), type=dict[str, Any])
     except (msgspec.DecodeError, RecursionError) as error:
         raise InputError(f"{path}: not a design file ({error}); {REMEDY}") from None
-    if (version := raw.get("format_version")) != FORMAT_VERSION:
+    if (version := raw.get("format_version")) not in FORMAT_VERSIONS:
         raise InputError(
-            f"{path}: format_version is {version!r:.20}, and this release reads {FORMAT_VERSION}; upgrade or {REMEDY}"
+            f"{path}: format_version is {version!r:.20}, and this release reads 1 and 2; upgrade or {REMEDY}"
         )
     return raw
 

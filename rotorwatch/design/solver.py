@@ -16,6 +16,15 @@ SOLVERS: dict[str, dict[str, Any]] = {
     "clarabel": {"chordal_decomposition_enable": False, "max_threads": 1, "tol_gap_rel": 1e-5, "tol_gap_abs": 1e-5},
     "scs": {"eps_abs": 1e-7, "eps_rel": 1e-7, "time_limit_secs": 20},
 }
+# For problems that are scaled well and keep a margin of their own: quick settings, then some for after a breakdown.
+_LOOSE = {"tol_feas": 1e-6, "tol_gap_rel": 1e-3, "tol_gap_abs": 1e-3}
+ATTEMPTS: dict[str, list[dict[str, Any]]] = {
+    "clarabel": [
+        _LOOSE | {"static_regularization_constant": 1e-7, "iterative_refinement_enable": False},
+        _LOOSE | {"static_regularization_constant": 1e-6, "equilibrate_enable": False, "max_iter": 60},
+    ],
+    "scs": [{"eps_abs": 1e-6, "eps_rel": 1e-6}],
+}
 
 
 def solver_order(choice: str | None) -> list[str]:
@@ -46,17 +55,31 @@ def schur(corner: Any, squares: Sequence[tuple[Any, Any]]) -> Any:
     return cp.bmat(rows)
 
 
-def _run(problem: Any, solver: str) -> str:
+def _run(problem: Any, solver: str, **settings: Any) -> str:
     """Solve, and give the status."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            problem.solve(solver=solver.upper(), **SOLVERS[solver])
+            problem.solve(solver=solver.upper(), **SOLVERS[solver] | settings)
     except (KeyboardInterrupt, SystemExit):
         raise
     except BaseException as error:  # a panic in Clarabel's Rust core is not an Exception
         return f"stopped with {type(error).__name__}"
     return str(problem.status)
+
+
+def attempt(cost: Any, constraints: list[Any], solver: str | None) -> bool:
+    """Minimise `cost`; False if the solver finds no answer. Only one that crashes is followed by the next."""
+    problem, outcomes = cp.Problem(cp.Minimize(cost), constraints), []
+    for name in solver_order(solver):
+        for settings in ATTEMPTS[name]:
+            status = _run(problem, name, **settings)
+            if not status.startswith("stopped"):
+                return status.startswith(cp.OPTIMAL)
+        if status.endswith("SolverError"):  # as it often does where there is no answer
+            return False
+        outcomes.append(f"{name}: {status}")
+    raise SolverError(f"the solver failed ({'; '.join(outcomes)}). A design may still exist")
 
 
 def best_margin(matrices: list[Any], bounds: list[Any], solver: str) -> float | None:

@@ -1,7 +1,12 @@
 """What a design guarantees and what it does not, in words."""
 
+import numpy as np
+from numpy.typing import NDArray
+
+from rotorwatch.design.aligned import outage_share
 from rotorwatch.design.file import Design
-from rotorwatch.devices.machines.unit import Tolerance, phasor_machine
+from rotorwatch.devices.machines.region import LANDMARKS, Phasors, contains, steady_phasors
+from rotorwatch.devices.machines.unit import Tolerance, Unit, phasor_machine
 
 
 def describe(design: Design) -> list[tuple[str, str]]:
@@ -9,34 +14,73 @@ def describe(design: Design) -> list[tuple[str, str]]:
     return _aligned(design) if design.method == "aligned" else _theorem6(design)
 
 
-def _aligned(design: Design) -> list[tuple[str, str]]:
-    unit, region = design.unit, design.unit.region
+def _region(unit: Unit) -> str:
+    """In MW and Mvar first, since that is how an engineer knows the machine."""
+    machine, region = phasor_machine(unit), unit.region
+    mva, reactive = machine.rated_mva, np.arange(-150, 151) / 100
+
+    def covered(power: Phasors) -> NDArray[np.bool_]:
+        return contains(region, *steady_phasors(machine, power, 1.0))
+
+    grid = covered(np.arange(151)[:, None] / 100 + 1j * reactive)
+    loads = np.flatnonzero(grid.any(axis=1))
+    shown = [load for load in (0, 50, 85, 100) if load in loads] or loads[len(loads) // 2 :][:1].tolist()
+    spans = [
+        f"at {p * mva / 100:.4g} MW, {reactive[grid[p]][0] * mva:.4g} to {reactive[grid[p]][-1] * mva:.4g} Mvar"
+        for p in shown
+    ]
+    text = f"At rated voltage: {'; '.join(spans) or 'no steady state'}."
+    left_out = [
+        f"{name} ({power.real * mva:.4g} MW, {power.imag * mva:.4g} Mvar)"
+        for name, power in LANDMARKS.items()
+        if not covered(np.array(power))
+    ]
+    if left_out:
+        text += f" Not certified: {'; '.join(left_out)}."
     sides = {"id": region.id, "iq": region.iq, "E″d": region.ed2, "E″q": region.eq2}
     box = ", ".join(f"{name} {low:g} to {high:g}" for name, (low, high) in sides.items())
+    return f"{text} Per unit: {box}{', less some corners' if region.cuts else ''}, and |E″| up to {region.e2_max:g}."
+
+
+def _aligned(design: Design) -> list[tuple[str, str]]:
+    unit = design.unit
     link, run = unit.link, 1 / unit.link.after_loss_probability
     after_loss = f", or {1 / run:.3g} after a lost one" if link.mean_burst_frames * link.arrival_probability > 1 else ""
     bands = "95 % estimates from the residuals and [tolerance]; they are not part of the certificate."
     if unit.tolerance == Tolerance():
         bands = "They show noise only, not accuracy: give [tolerance] for the constants, xq above all."
-    saturated = phasor_machine(unit).saturation(region.e2_max) > 0
+    if design.schedule is None:
+        gaps, outside = "", "The drive's error during a lost frame counts as disturbance, though it is feedback."
+    else:
+        longest = design.schedule.shape[2] - 1
+        share = outage_share(link, longest)
+        gaps = f" Gaps of up to {longest} frames are covered"
+        gaps += (
+            f"; on that link a longer one follows 1 in {1 / share:,.0f} of the frames that arrive." if share else "."
+        )
+        outside = (
+            "Starts, restarts and the recovery after an outage. Frames that the screen rejects, since they are not "
+            "lost at random, and those next to a switching, which are trusted less."
+        )
     return [
         (
             "Guaranteed",
             f"The error decays in mean square, with gain μ = {design.figures['mu']:.3g} from disturbances (in standard "
-            "deviations of [noise]) to the error in angle (degrees) and speed (0.001 pu).",
+            "deviations of [noise]) to the error in angle (degrees) and speed (0.001 pu)"
+            f"{'' if design.schedule is None else ' at the frames that arrive'}.",
         ),
-        ("Region", f"{box}, |E″| up to {region.e2_max:g} pu{', saturation included' if saturated else ''}."),
+        ("Region", _region(unit)),
         (
             "Link",
             f"{unit.pmu.rate:g} frames/s, each arriving within {link.max_delay_s:g} s with probability "
-            f"{link.arrival_probability:g} or more{after_loss}: runs of loss of {run:.3g} frames on average.",
+            f"{link.arrival_probability:g} or more{after_loss}: runs of loss of {run:.3g} frames on average.{gaps}",
         ),
         ("Error bands", bands),
         (
             "Not guaranteed",
-            "Operation outside the region, longer runs of loss, and predictions made with a shorter --wait. "
-            "The drive's error during a lost frame counts as disturbance. The constants are taken as exact: "
-            "xq wrong by 10 % shifts the angle by about 2° to 3°, and steady data cannot reveal it.",
+            f"Operation outside the region, longer runs of loss, and predictions made with a shorter --wait. {outside} "
+            "The constants are taken as exact: xq wrong by 10 % shifts the angle by about 2° to 3°, and steady data "
+            "cannot reveal it.",
         ),
     ]
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from rotorwatch.design.aligned_lmi import design_aligned
+from rotorwatch.design.aligned_search import design_aligned
 from rotorwatch.design.file import Design
 from rotorwatch.design.solver import solver_order
 from rotorwatch.design.theorem6_gain import design_theorem6
@@ -13,11 +13,16 @@ from rotorwatch.errors import InputError, NoDesignError
 
 
 def design_filter(
-    unit: Unit, method: str = "auto", *, solver: str | None = None, note: Callable[[str], None] | None = None
+    unit: Unit,
+    method: str = "auto",
+    *,
+    solver: str | None = None,
+    note: Callable[[str], None] | None = None,
+    progress: Callable[[str], None] | None = None,
 ) -> Design:
     """Design a certified filter. `method` is auto, theorem6 or aligned; `note` is told why auto passes one over.
 
-    Raises NoDesignError where none exists, and SolverError where the solvers could not tell.
+    `progress` is told of each step. Raises NoDesignError where none is found, and SolverError if the solvers crash.
     """
     if method not in ("auto", "theorem6", "aligned"):
         raise InputError(f"unknown method {method!r}; use auto, theorem6 or aligned")
@@ -31,8 +36,8 @@ def design_filter(
         raise NoDesignError(f"{_beyond_theorem6(unit)}; use --method aligned")
     if method == "auto" and note:
         note(f"{_beyond_theorem6(unit)}; taking the aligned method.")
-    result, figures = design_aligned(unit, solver)
-    return Design(unit, "aligned", result.gain, figures, result.certificate)
+    unit, result, figures = design_aligned(unit.with_defaults(), solver, progress or (lambda step: None))
+    return Design(unit, "aligned", result.gain[0, 1, 0], figures, result.certificate, schedule=result.gain)
 
 
 def _beyond_theorem6(unit: Unit) -> str:

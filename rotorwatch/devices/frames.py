@@ -58,7 +58,8 @@ QUANTITIES, BANDS = Estimate._fields[1:8], Estimate._fields[10:]
 
 # What the filter saw, per unit: the terminal phasors in the rotor's frame (held through a missing frame), and the
 # residual of E″ (NaN for a missing frame). The thesis's filter has only residual_d, which is that of the power.
-DIAGNOSTICS = ("vd", "vq", "id", "iq", "residual_d", "residual_q")
+# `field` is the last measured field voltage.
+DIAGNOSTICS = ("vd", "vq", "id", "iq", "residual_d", "residual_q", "field")
 
 # A table of estimates; `status` indexes STATUSES, `unit` the engine's units, and `reason` screening.REASONS.
 ESTIMATE_ROW = np.dtype(

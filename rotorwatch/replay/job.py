@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import msgspec
 import pyarrow as pa
 
-from rotorwatch.design.file import Design, load_design
+from rotorwatch.design.file import Design, load_design, notice
 from rotorwatch.devices.link import LossyLink
 from rotorwatch.devices.machines.log_mapping import LogMapping
 from rotorwatch.errors import RotorwatchError
@@ -91,6 +91,7 @@ def play(job: Job, sinks: list[Sink], progress: Callable[[float], None] | None =
         if progress:
             progress(log.fraction_read)
     outcome = _outcome(log, playback)
+    outcome.warnings.extend(filter(None, [notice(job.design)]))
     if not playback.fates["accepted"]:
         found = [*outcome.notes, *outcome.summary, *(f"warning: {text}" for text in outcome.warnings)]
         raise RotorwatchError("\n".join([f"{job.log}: no frame could be used, so nothing was written", *found]))

@@ -82,7 +82,7 @@ def _step_variance(drive: Array, seen: NDArray[np.bool_]) -> Array:
 
 class _Smoother:
     def __init__(self, design: FilterDesign) -> None:
-        self._unit, self._model, self._field_gain = design.unit, Linearised(design.unit), design.gain[-1]
+        self._unit, self._model = design.unit, Linearised(design.unit)
         self._machine, self._used = self._model.machine, list(self._model.machine.states)
         self._stator = complex(self._machine.ra, self._machine.xd2)
 
@@ -94,7 +94,7 @@ class _Smoother:
 
     def _smooth(self, rows: Rows) -> None:
         seen, states = rows["status"] == MEASURED, self._states(rows)
-        field = self._field_changes(rows, states)
+        field = self._field_changes(rows)
         voltage, current = (rows[d].astype(float) + 1j * rows[q] for d, q in (("vd", "vq"), ("id", "iq")))
         first, flux = states[0].copy(), voltage[0] + self._stator * current[0]
         first[PSI_KD], first[PSI_KQ] = flux.imag, flux.real
@@ -120,13 +120,12 @@ class _Smoother:
         states[:, EFD] = rows["efd_pu"] - self._machine.field_saturation(eq1) * eq1
         return states
 
-    def _field_changes(self, rows: Rows, states: Array) -> Array:
-        """Those of the measured field voltage: whatever moved the filter's Efd, other than its gain."""
-        if not self._unit.pmu.field_voltage:
+    def _field_changes(self, rows: Rows) -> Array:
+        """Those of the measured field voltage."""
+        seen = (rows["status"] == MEASURED) & np.isfinite(rows["field"])
+        if not (self._unit.pmu.field_voltage and seen.any()):
             return np.zeros(len(rows) - 1)
-        corrections = np.column_stack([rows["residual_d"], rows["residual_q"]]) @ self._field_gain
-        changes = np.where(rows["status"][1:] == MEASURED, np.diff(states[:, EFD]) - corrections[1:], 0)
-        return np.diff(_bridged(np.append(0, np.cumsum(changes)), rows["status"] == MEASURED))
+        return np.diff(_bridged(rows["field"], seen))
 
     def _system(
         self, first: Array, states: Array, voltage: Phasors, current: Phasors, seen: NDArray[np.bool_], field: Array

@@ -6,12 +6,14 @@ import textwrap
 import tomllib
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from rotorwatch.devices.importers.dyr import CONSTANTS, model_of, why_unsupported
 from rotorwatch.devices.importers.raw import Case, positive
 from rotorwatch.devices.importers.records import Record
 from rotorwatch.devices.importers.step_up import step_up
+from rotorwatch.devices.machines.region import capability_region, contains, steady_phasors
 from rotorwatch.devices.machines.unit import Unit, phasor_machine
-from rotorwatch.devices.machines.windings import Windings
 from rotorwatch.errors import InputError
 from rotorwatch.files import convert
 
@@ -136,19 +138,15 @@ def _rating(mbase: float, power: complex, inertia: float, notes: list[str]) -> f
 
 
 def _outside_region(unit: Unit, voltage: float, power: complex) -> list[str]:
-    windings, current = Windings(phasor_machine(unit)), (power / voltage).conjugate()
-    try:
-        x = windings.steady_state(voltage, current)[0]
-    except ArithmeticError:
-        return ["the load flow gives it no steady state; check VM, PG, QG and the saturation"]
-    current *= complex(math.sin(x[0]), math.cos(x[0]))
-    flux = windings.internal_voltage(x, current)
-    point = {"id": current.real, "iq": current.imag, "ed2": flux.real, "eq2": flux.imag}
-    return [
-        f"the load flow has {key} = {value:.3g}, outside the default region; widen {key} in [region] before designing"
-        for key, value in point.items()
-        if not getattr(unit.region, key)[0] <= value <= getattr(unit.region, key)[1]
-    ]
+    machine = phasor_machine(unit)
+    with np.errstate(all="ignore"):
+        current, flux = steady_phasors(machine, np.array(power), voltage)
+        if not np.isfinite(flux):
+            return ["the load flow gives it no steady state; check VM, PG, QG and the saturation"]
+        if contains(capability_region(machine, unit.region), current, flux):
+            return []
+    point = f"id = {current.real:.2f}, iq = {current.imag:.2f}, ed2 = {flux.real:.2f}, eq2 = {flux.imag:.2f}"
+    return [f"the load flow has {point}, outside the default region; give a [region] round it before designing"]
 
 
 def printable(text: str) -> str:

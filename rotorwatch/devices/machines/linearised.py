@@ -3,22 +3,27 @@
 before a frame:    z = A e + noise            if it arrives:    e = (M − L C) z − σ L v
 """
 
-import cmath
 import math
 
 import numpy as np
 
 from rotorwatch.devices.machines.models import DELTA, IQ, TM, Sampled, discretise
+from rotorwatch.devices.machines.region import steady_phasors
 from rotorwatch.devices.machines.unit import Unit, phasor_machine
-from rotorwatch.devices.machines.windings import Windings
 from rotorwatch.devices.quantities import Array, steady_covariance
 
 Vertex = tuple[Array, Array, Array]
 
 
+def _as_slopes(current: complex, flux: complex, saturation: float) -> Array:
+    return np.array([current, flux, saturation * flux]).view(float)
+
+
 class Linearised:
-    def __init__(self, unit: Unit) -> None:
-        self.machine, noise, step = phasor_machine(unit), unit.noise, 1 / unit.pmu.rate
+    """The step from one measured frame to the next, with `gap` lost frames between them."""
+
+    def __init__(self, unit: Unit, gap: int = 0) -> None:
+        self.machine, noise, step = phasor_machine(unit), unit.noise, (gap + 1) / unit.pmu.rate
         used = list(self.machine.states)
         F, gamma0, gamma1, C = discretise(self.machine, step)
         self.sampled = Sampled(F[np.ix_(used, used)], gamma0[used], gamma1[used], C[:, used])
@@ -28,19 +33,24 @@ class Linearised:
 
     def at(self, current: complex, flux: complex, saturation: float) -> Vertex:
         """(A, M, C) where the slopes are id + j·iq, E″d + j·E″q and Se."""
+        return self.at_slopes(_as_slopes(current, flux, saturation))
+
+    def at_slopes(self, slopes: Array) -> Vertex:
+        """The same for one or many rows of (id, iq, E″d, E″q, Se E″d, Se E″q)."""
         (F, gamma0, gamma1, C), axes = self.sampled, np.eye(self.size)
-        drive = np.outer([0, current.imag, -current.real, -saturation * flux.real, saturation * flux.imag], axes[DELTA])
-        turn = np.outer([flux.imag + self.machine.saliency * current.real, -flux.real], axes[DELTA])
+        i_d, i_q, ed, eq, saturated_d, saturated_q = slopes.T
+        drive = np.stack([0 * i_d, i_q, -i_d, -saturated_d, saturated_q], axis=-1)[..., None] * axes[DELTA]
+        turn = np.stack([eq + self.machine.saliency * i_d, -ed], axis=-1)[..., None] * axes[DELTA]
         M = axes + gamma1 @ drive
         return F + gamma0 @ drive, M, C @ M - turn
 
     def slopes(self, power: complex) -> tuple[complex, complex, float]:
         """Those of the steady state at P + jQ and rated voltage."""
-        windings = Windings(self.machine)
-        turn = 1j * cmath.exp(-1j * windings.steady_state(1, power.conjugate())[0][DELTA])
-        current = power.conjugate() * turn
-        flux = turn + windings.impedance * current
+        current, flux = map(complex, steady_phasors(self.machine, np.array(power, complex), 1.0))
         return current, flux, self.machine.saturation(abs(flux))
+
+    def steady_slopes(self, power: complex) -> Array:
+        return _as_slopes(*self.slopes(power))
 
     def covariances(self, vertex: Vertex, gain: Array) -> tuple[Array, Array]:
         """Of e and of z, when every frame arrives."""

@@ -15,6 +15,8 @@ from rotorwatch.errors import InputError
 from rotorwatch.files import PathLike, convert, read_toml
 
 MAX_WAIT_S = 10.0
+MAX_GAP = 23  # the most lost frames in a row that a certificate can cover
+MAX_CUTS = 3
 BY_MODEL: Any = None  # see Unit.with_defaults
 MODELS = ("genrou", "genroe", "gensal", "gensae", "two-axis", "classical", "infinite-bus")
 
@@ -86,12 +88,16 @@ class Tolerance(Settings, frozen=True, kw_only=True):
 
 
 class Region(Settings, frozen=True, kw_only=True):
-    """Where the certificate is to hold. The last two keys are for the infinite-bus model, the others for the rest."""
+    """Where the certificate is to hold. The last two keys are for the infinite-bus model, the others for the rest.
+
+    A cut (a, b, c, d, limit) leaves out of the box whatever has a·id + b·iq + c·E″d + d·E″q above the limit.
+    """
 
     id: tuple[Finite, Finite] = BY_MODEL
     iq: tuple[Finite, Finite] = BY_MODEL
     ed2: tuple[Finite, Finite] = BY_MODEL
     eq2: tuple[Finite, Finite] = BY_MODEL
+    cuts: Annotated[tuple[tuple[Finite, Finite, Finite, Finite, Finite], ...], msgspec.Meta(max_length=MAX_CUTS)] = ()
     e2_max: Positive = 1.3
     angle_rad: Annotated[float, msgspec.Meta(gt=0, le=math.pi)] = 0.3
     voltage_pu: Positive = 0.1
@@ -156,8 +162,19 @@ class Unit(Settings, frozen=True, kw_only=True):
         )
 
     @property
+    def has_own_region(self) -> bool:
+        """False for the box that `with_defaults` gives, in whose place a design covers the capability curve."""
+        usual = replace(self, region=Region()).with_defaults().region
+        return any(getattr(self.region, key) != getattr(usual, key) for key in ("id", "iq", "ed2", "eq2", "cuts"))
+
+    @property
     def reads_phasors(self) -> bool:
         return not isinstance(self.machine, InfiniteBusMachine)
+
+    @property
+    def stale_frames(self) -> int:
+        """After more lost frames than this the estimate ends, and the filter starts afresh."""
+        return math.ceil(max(self.link.stale_after_s, 2 * self.link.max_delay_s) * self.pmu.rate - 1e-9)
 
     @property
     def max_delay_frames(self) -> int:

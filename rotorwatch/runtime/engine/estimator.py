@@ -2,7 +2,9 @@
 
 import math
 import struct
+import warnings
 
+from rotorwatch.design.file import Design, notice
 from rotorwatch.devices.frames import Estimate, Frame, as_estimates
 from rotorwatch.errors import InputError
 from rotorwatch.runtime.engine.core import Engine, FilterDesign
@@ -18,6 +20,8 @@ class Estimator:
 
     def __init__(self, design: FilterDesign, wait: float | None = None) -> None:
         self._engine = Engine([design], wait)
+        if isinstance(design, Design) and (text := notice(design)):
+            warnings.warn(text, stacklevel=2)
 
     def push(self, frame: Frame, now: float | None = None) -> list[Estimate]:
         """Deliver a frame at the time `now`, or without one at its own stamp; gives the estimates that became due."""

@@ -121,6 +121,7 @@ class Worker(NamedTuple):
 class NamedDesign(NamedTuple):
     unit: Unit
     gain: Array
+    schedule: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -195,7 +196,11 @@ def load_site(
 def _renamed(design: FilterDesign, name: str | None) -> FilterDesign:
     if name is not None and not is_valid_name(name):
         raise InputError(f"the name {name!r:.60} must have 1 to 100 printable characters")
-    return design if name is None else NamedDesign(replace(design.unit, name=name), design.gain)
+    return (
+        design
+        if name is None
+        else NamedDesign(replace(design.unit, name=name), design.gain, getattr(design, "schedule", None))
+    )
 
 
 def _site(file: _SiteFile, designs: Sequence[FilterDesign], worker: Worker, foreign: list[str]) -> Site:

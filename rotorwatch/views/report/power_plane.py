@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from rotorwatch.devices.machines.region import contains, steady_phasors
 from rotorwatch.devices.machines.unit import Unit, phasor_machine
 from rotorwatch.devices.quantities import Array
 
@@ -10,17 +11,11 @@ MAX_CELLS = 20_000
 
 
 def region_image(unit: Unit, voltage: float) -> list[tuple[float, float, float]]:
-    """(Q, least P, greatest P) of strips STEP high whose unsaturated steady states at `voltage` are in the region."""
+    """(Q, least P, greatest P) of strips STEP high whose steady states at `voltage` are in the region."""
     machine, box = phasor_machine(unit), unit.region
     reach = min(4.0, voltage * float(np.hypot(np.abs(box.id).max(), np.abs(box.iq).max())))
     axis = np.arange(-reach, reach + STEP, STEP)
-    current = (axis[None, :] - 1j * axis[:, None]) / voltage
-    turn = 1j * np.exp(-1j * np.angle(voltage + complex(machine.ra, machine.xq) * current))
-    flux, current = (voltage + complex(machine.ra, machine.xd2) * current) * turn, current * turn
-    inside = np.abs(flux) <= box.e2_max
-    sides = ((current.real, box.id), (current.imag, box.iq), (flux.real, box.ed2), (flux.imag, box.eq2))
-    for values, (low, high) in sides:
-        inside &= (low - 1e-9 <= values) & (values <= high + 1e-9)
+    inside = contains(box, *steady_phasors(machine, axis[None, :] + 1j * axis[:, None], voltage))
     rows, edges = np.nonzero(np.diff(inside, axis=1, prepend=False, append=False))
     strips = np.column_stack([axis[rows[::2]], axis[edges[::2]], axis[edges[1::2] - 1]])
     return [(q, low, high) for q, low, high in strips.round(4).tolist()]

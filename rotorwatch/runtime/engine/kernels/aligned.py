@@ -1,7 +1,7 @@
 """The aligned filter. Two-axis quantities are complex, d + jq; angles are radians and the rest per unit.
 
 predict:   x ← F x + (Γ0 + Γ1) u
-correct:   x ← x + Γ1 (u⁺ − u),   x ← x + L (E″ − C x)
+correct:   x ← x + Γ1ₙ (u⁺ − u),   x ← x + Lₙ (E″ − C x)        after n lost frames
 """
 
 import math
@@ -29,18 +29,18 @@ from rotorwatch.devices.machines.models import (
     discretise,
     saturation_factor,
 )
-from rotorwatch.devices.machines.unit import Unit, phasor_machine, pmu_bases, transformer_of
+from rotorwatch.devices.machines.region import SPLIT
+from rotorwatch.devices.machines.unit import MAX_CUTS, MAX_GAP, Unit, phasor_machine, pmu_bases, transformer_of
 from rotorwatch.devices.quantities import Array
 from rotorwatch.runtime.engine.jit import Record, kernel
-from rotorwatch.runtime.engine.kernels import screening
+from rotorwatch.runtime.engine.kernels import activity, screening
 from rotorwatch.runtime.engine.kernels.arithmetic import square, times
 
 # Beyond these a value is a fault of the measurement or of its units, not of the machine.
 MAX_VOLTAGE, MAX_CURRENT, MAX_ANGLE_DEG = 2.5, 30.0, 1e9
 MAX_FIELD = 20.0
-MAX_START_SLIP = 0.1
+MAX_START_SLIP = 0.6
 BRIDGED = 3  # the longest gap of a design of format 1
-MAX_GAP = 23
 
 # The motion, the d axis and the q axis do not mix, so each row of F and of Γ is kept as these columns alone.
 _AXIS = np.zeros(STATES, int)
@@ -58,8 +58,6 @@ MODEL_FIELDS = [
     ("F", "f8", (STATES, 3)),
     ("held", "f8", (STATES, 2)),
     ("C", "c16", (STATES,)),
-    ("L", "c16", (STATES,)),
-    ("gamma1", "f8", (MAX_GAP + 1, STATES, 2)),
     *((name, "c16") for name in ("least_current", "most_current", "least_flux", "most_flux")),
     ("flux_limit", "f8"),
     ("longest_gap", "i8"),  # lost frames in a row that have a ramp and gains of their own
@@ -76,6 +74,11 @@ MODEL_FIELDS = [
     ("curve", "f8", (3,)),
     ("field_curve", "f8", (3,)),
     ("steady", "f8", (STATES, DRIVES + 1)),
+    ("cuts", "f8", (MAX_CUTS, 5)),
+    *activity.MODEL_FIELDS,
+    # For each length of gap and each state: Γ1, then by cell the calm gain and what the brisk one adds to it.
+    ("gamma1", "f8", (MAX_GAP + 1, STATES, 2)),
+    ("L", "f8", (MAX_GAP + 1, 2, STATES, 4)),
 ]
 # What a slot holds: the frame's V, I, E″ and Se, then the state, drive and phasors in the rotor's frame after it.
 SLOT_FIELDS = [
@@ -93,6 +96,7 @@ SLOT_FIELDS = [
     ("flux_dq", "c16"),
     ("torque", "f8"),
     ("residual", "c16"),
+    *activity.SLOT_FIELDS,
 ]
 
 
@@ -109,14 +113,16 @@ def configure(model: Record, unit: Unit, gain: Array, schedule: Array | None) ->
     F, gamma0, gamma1, C = discretise(machine, 1 / unit.pmu.rate)
     model["F"], model["held"] = _packed(F, _STATE_COLUMNS), _packed(gamma0 + gamma1, _DRIVE_COLUMNS)
     model["C"] = C[0] + 1j * C[1]
-    model["L"][list(machine.states)] = gain @ [1, 1j]
+    calm, brisk = np.tile(gain, (2, BRIDGED + 1, 2, 1, 1)) if schedule is None else np.moveaxis(schedule, 0, 2)
+    model["L"][: len(calm), :, list(machine.states)] = np.concatenate([calm, brisk - calm], axis=-1)
     # Item n replaces the drive that was held through n missing frames by a ramp across them.
     model["scheduled"], model["longest_gap"] = (
         schedule is not None,
-        BRIDGED if schedule is None else len(schedule[0]) - 1,
+        len(calm) - 1,
     )
     for n in range(model["longest_gap"] + 1):
         model["gamma1"][n] = _packed(discretise(machine, (n + 1) / unit.pmu.rate).gamma1, _DRIVE_COLUMNS)
+    activity.configure(model, unit)
     # At rest, the fluxes and Efd follow from the drive and E″q.
     (A, B, _), unknown = machine.state_space(), list(machine.states[EQ1:])
     balance, given = np.vstack([A[unknown[:-1]], C[1]])[:, unknown], np.zeros((len(unknown), DRIVES + 1))
@@ -124,7 +130,7 @@ def configure(model: Record, unit: Unit, gain: Array, schedule: Array | None) ->
     model["steady"][unknown] = np.linalg.solve(balance, given)
     model["least_current"], model["most_current"] = map(complex, region.id, region.iq)
     model["least_flux"], model["most_flux"] = map(complex, region.ed2, region.eq2)
-    model["flux_limit"] = region.e2_max
+    model["flux_limit"], model["cuts"][: len(region.cuts)] = region.e2_max, np.reshape(region.cuts, (-1, 5))
     model["voltage_scale"], model["current_scale"] = 1 / np.array(pmu_bases(unit))
     model["nominal_hz"] = machine.frequency_hz
     model["transformer"], model["shift_deg"] = transformer_of(unit)
@@ -186,6 +192,7 @@ def start(model: Record, slot: Record, slip: float) -> None:
     slot.last_field = slot.field
     slot.level, slot.torque_rate, slot.swing_power, slot.opened = 1.0, 0.0, 0.0, slot.frame
     slot.power, slot.doubted, slot.astray = screening.OPENING_POWER, 0, 0
+    slot.drift, slot.activity, slot.pace = 0j, 1.0, 0.0
     x, u, steady = slot.x, slot.u, model.steady
     q_axis = times(slot.flux, 1 + slot.saturation * model.q_saturation + 0j) + times(model.q_reactance, slot.current)
     delta = math.atan2(q_axis.imag, q_axis.real)
@@ -218,6 +225,7 @@ def hold(before: Record, slot: Record) -> None:
     for j in range(DRIVES):
         slot.u[j] = before.u[j]
     slot.voltage_dq, slot.current_dq, slot.flux_dq = before.voltage_dq, before.current_dq, before.flux_dq
+    slot.drift, slot.activity, slot.pace = before.drift, before.activity, before.pace
 
 
 @kernel
@@ -240,11 +248,25 @@ def compare(model: Record, before: Record, slot: Record) -> None:
 
 @kernel
 def correct(model: Record, before: Record, slot: Record) -> None:
-    x = slot.x
+    L = model.L[min(before.coast, model.longest_gap), 0 if slot.flux_dq.imag >= SPLIT else 1]
+    x, trust = slot.x, activity.judge(model, before, slot)
+    d, q = trust * slot.residual.real, trust * slot.residual.imag
+    brisk_d, brisk_q = slot.activity * d, slot.activity * q
     for i in range(STATES):
-        gain = model.L[i]
-        x[i] += gain.real * slot.residual.real + gain.imag * slot.residual.imag
-    _set_drive(slot, x[DELTA])
+        x[i] += L[i, 0] * d + L[i, 1] * q + L[i, 2] * brisk_d + L[i, 3] * brisk_q
+    _finish(slot)
+
+
+@kernel
+def settle(model: Record, before: Record, slot: Record) -> None:
+    """After a correction by other gains than the design's."""
+    slot.drift, slot.activity, slot.pace = 0j, 1.0, 0.0
+    _finish(slot)
+
+
+@kernel
+def _finish(slot: Record) -> None:
+    _set_drive(slot, slot.x[DELTA])
     if not math.isnan(slot.field):
         slot.last_field = slot.field
 
@@ -259,12 +281,16 @@ def report(model: Record, slot: Record, row: Record) -> None:
     row.speed_pu, row.eq1_pu, row.ed1_pu, row.tm_pu = 1 + x[SPEED], x[EQ1], x[ED1], x[TM]
     row.efd_pu = x[model.excitation] + _saturation(model.field_curve, row.eq1_pu) * row.eq1_pu
     row.vd, row.vq, row.id, row.iq = voltage.real, voltage.imag, current.real, current.imag
-    row.in_region = (
+    row.field = slot.last_field
+    inside = (
         (square(current) >= screening.DEAD_CURRENT_SQUARE)
         & _within(model.least_current, current, model.most_current)
         & _within(model.least_flux, flux, model.most_flux)
         & (square(flux) <= model.flux_limit * model.flux_limit)
     )
+    for cut in model.cuts:
+        inside &= cut[0] * current.real + cut[1] * current.imag + cut[2] * flux.real + cut[3] * flux.imag <= cut[4]
+    row.in_region = inside
 
 
 @kernel

@@ -1,0 +1,85 @@
+"""The region in which a certificate holds: a polytope of (id, iq, E″d, E″q), and its image in the P–Q plane."""
+
+from itertools import combinations
+
+import numpy as np
+from msgspec.structs import replace
+from numpy.typing import NDArray
+
+from rotorwatch.devices.machines.models import PhasorMachine
+from rotorwatch.devices.machines.unit import Region
+from rotorwatch.devices.quantities import Array
+
+Phasors = NDArray[np.complex128]
+
+# The corners of a usual capability curve, as P + jQ per unit.
+LANDMARKS = {
+    "rated load at 0.85 lagging": 0.85 + 0.527j,
+    "rated load": 1 + 0j,
+    "rated load at 0.95 leading": 0.95 - 0.312j,
+    "half load under-excited": 0.5 - 0.3j,
+    "light load under-excited": 0.1 - 0.2j,
+    "condenser operation, over-excited": 0.6j,
+    "condenser operation, under-excited": 0 - 0.3j,
+}
+VOLTAGES = (0.95, 1.0, 1.05)
+ROOM = np.array([0.06, 0.15, 0.04, 0.02])  # for swings about the steady states, on each axis
+CUTS = ((-0.25, 0, 0, -1), (-0.6, 0, 0, -1), (0, 0, -0.7, -1))  # E″q is low only under load, and not with id < 0
+# E″q is how strongly the angle shows in the residual, so the gains differ above and below this value of it.
+SPLIT, OVERLAP = 0.7, 0.04
+
+
+def steady_phasors(machine: PhasorMachine, power: Phasors, voltage: float | Array) -> tuple[Phasors, Phasors]:
+    """(I, E″) in the rotor's frame, at rest at P + jQ."""
+    current = np.conj(power) / voltage
+    flux = voltage + complex(machine.ra, machine.xd2) * current
+    saturated = 1 + machine.q_saturation * machine.saturation(np.abs(flux))
+    turn = 1j * np.exp(-1j * np.angle(flux * saturated + 1j * (machine.xq - machine.xd2) * current))
+    return current * turn, flux * turn
+
+
+def _coordinates(current: Phasors, flux: Phasors) -> Array:
+    return np.stack([current.real, current.imag, flux.real, flux.imag], axis=-1)
+
+
+def faces(region: Region) -> Array:
+    """Rows (a, b) such that the polytope is a · (id, iq, E″d, E″q) ≤ b."""
+    low, high = np.array([region.id, region.iq, region.ed2, region.eq2]).T
+    return np.vstack([np.column_stack([-np.eye(4), -low]), np.column_stack([np.eye(4), high]), *region.cuts])
+
+
+def corners(region: Region) -> Array:
+    """The points at which four faces meet, inside all the others."""
+    rows = faces(region)
+    groups = rows[np.array(list(combinations(range(len(rows)), 4)))]
+    groups = groups[np.abs(np.linalg.det(groups[:, :, :4])) > 1e-9]
+    points = np.linalg.solve(groups[:, :, :4], groups[:, :, 4:])[:, :, 0]
+    return np.unique(points[(points @ rows[:, :4].T <= rows[:, 4] + 1e-9).all(axis=1)].round(12), axis=0)
+
+
+def cells(region: Region) -> list[Region | None]:
+    """Where the gains for a high and for a low E″q must hold; None for those that the region never uses."""
+    low, high = region.eq2
+    return [
+        replace(region, eq2=(max(low, SPLIT - OVERLAP), high)) if high >= SPLIT else None,
+        replace(region, eq2=(low, min(high, SPLIT + OVERLAP))) if low < SPLIT else None,
+    ]
+
+
+def contains(region: Region, current: Phasors, flux: Phasors) -> NDArray[np.bool_]:
+    rows = faces(region)
+    inside = (_coordinates(current, flux) @ rows[:, :4].T <= rows[:, 4] + 1e-9).all(axis=-1)
+    return np.asarray(inside & (np.abs(flux) <= region.e2_max))
+
+
+def capability_region(machine: PhasorMachine, base: Region, leading: float = 1.0, room: float = 1.0) -> Region:
+    """`base` with a polytope round the capability curve. `leading` scales the curve's under-excited side."""
+    outline = np.array([*LANDMARKS.values(), 0.5 + 0.6j, 0.2 - 0.3j])
+    outline = np.where(outline.imag < 0, outline.real + 1j * leading * outline.imag, outline)
+    shares = np.linspace(0, 1, 9)[:, None, None]
+    loads = (shares * outline[:, None] + (1 - shares) * outline).ravel()
+    points = np.vstack([_coordinates(*steady_phasors(machine, loads, voltage)) for voltage in VOLTAGES])
+    low, high = np.floor(100 * (points.min(0) - room * ROOM)) / 100, np.ceil(100 * (points.max(0) + room * ROOM)) / 100
+    sides = {name: (float(low[i]), float(high[i])) for i, name in enumerate(("id", "iq", "ed2", "eq2"))}
+    cuts = tuple((*map(float, cut), round(float((points @ cut).max() + 0.01 + room * ROOM[3]), 2)) for cut in CUTS)
+    return replace(base, **sides, cuts=cuts)
