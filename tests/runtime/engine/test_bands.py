@@ -16,8 +16,9 @@ from tests.support.recordings import CASES, NAMES, SIMULATED, band_coverage, rep
 @pytest.mark.parametrize("name", NAMES)
 def test_the_bands_hold_the_truth_about_as_often_as_they_say(designs, name, case):
     log, wait = CASES[case]
-    for share in band_coverage(replay(designs(name), SIMULATED / name / log, wait), name):
-        assert 0.90 <= share <= 0.99
+    angle, speed = band_coverage(replay(designs(name), SIMULATED / name / log, wait), name)
+    # The speed's band must allow for the briskest governor, so it is wide for the others.
+    assert 0.90 <= angle <= 0.995 and 0.90 <= speed < 1
 
 
 @pytest.mark.parametrize("name", NAMES)

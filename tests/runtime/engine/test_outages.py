@@ -20,10 +20,6 @@ from tests.support.recordings import NAMES, SIMULATED, read_frames, replay
 TRUTH = load_truth(KUNDUR / "truth.csv")
 
 
-def scheduled(design):
-    return SimpleNamespace(unit=design.unit, gain=design.gain, schedule=np.tile(design.gain, (2, 6, 1, 1)))
-
-
 def angle_error(rows, truth=TRUTH):
     return np.abs(wrap_degrees(rows["delta_deg"] - truth["delta_deg"]))
 
@@ -35,28 +31,27 @@ def without(frames, first, count):
 @pytest.mark.parametrize("name", NAMES)
 def test_a_fault_that_takes_the_link_down_is_recovered_from(designs, name):
     frames, truth = read_frames(SIMULATED / name / "pmu.csv"), load_truth(SIMULATED / name / "truth.csv")
-    found = worst(cuts(scheduled(designs(name)), frames, truth))
+    found = worst(cuts(designs(name), frames, truth))
     assert found.at_once < 5 and found.after_quarter < 1.5 and found.after_second < 0.4 and found.coverage > 0.8
 
 
 @pytest.mark.parametrize("count", [14, 54, 90])
 def test_the_frames_that_return_are_all_used_and_the_recovery_is_counted_once(design, frames, count):
     first = fault_frame(frames) + 2
-    rows = replay(scheduled(design), without(frames, first, count))
+    rows = replay(design, without(frames, first, count))
     assert (rows["status"][first + count :] == MEASURED).all() and angle_error(rows)[first + count + 60 :].max() < 0.4
     assert np.flatnonzero(rows["reason"]).tolist() == [first + count] and rows["reason"][first + count] == RECOVERY
 
 
 def test_the_estimates_in_a_gap_do_not_run_on_a_faults_current(design, frames):
     first = fault_frame(frames) + 2
-    rows = replay(scheduled(design), without(frames, first, 54))[first : first + 54]
+    rows = replay(design, without(frames, first, 54))[first : first + 54]
     assert np.abs(rows["speed_pu"] - 1).max() < 0.01 and np.abs(rows["eq1_pu"] - TRUTH["eq1_pu"][first]).max() < 0.1
     assert (angle_error(rows, {"delta_deg": TRUTH["delta_deg"][first : first + 54]}) < rows["delta_band_deg"]).all()
 
 
 def test_only_a_gap_longer_than_the_certificate_covers_starts_a_recovery_when_all_is_calm(design, frames):
-    design = scheduled(design)
-    longest = design.schedule.shape[1] - 1
+    longest = design.schedule.shape[2] - 1
     assert not replay(design, without(frames, 200, longest))["reason"].any()
     rows = replay(design, without(frames, 200, longest + 2))
     assert (rows["reason"] == RECOVERY).sum() == 1 and angle_error(rows)[200:290].max() < 0.3
@@ -68,7 +63,7 @@ def test_a_design_of_format_1_never_recovers(design, frames):
 
 
 def test_frames_lost_during_a_recovery_do_little_harm(design, frames):
-    design, first = scheduled(design), fault_frame(frames) + 2
+    first = fault_frame(frames) + 2
     for seed in range(10):
         kept = np.random.default_rng(seed).random(len(frames)) > 0.2
         kept[first : first + 30], kept[[0, first + 30, -1]] = False, True
@@ -79,12 +74,12 @@ def test_frames_lost_during_a_recovery_do_little_harm(design, frames):
 @pytest.mark.parametrize(("columns", "change"), [([V_MAG], 15), ([V_ANG], 60), ([V_ANG, I_ANG], 120)])
 def test_a_spike_on_the_first_frame_back_is_got_over(design, frames, columns, change):
     frames[830, columns] += change
-    rows = replay(scheduled(design), without(frames, 800, 30))
+    rows = replay(design, without(frames, 800, 30))
     assert angle_error(rows)[830 + 90 :].max() < 0.5
 
 
 def test_a_rerun_through_a_recovery_is_exact(design, frames):
-    design, first = scheduled(design), fault_frame(frames) + 2
+    first = fault_frame(frames) + 2
     frames = without(frames, first, 20)[: first + 60]
     arrival = frames[:, TIME].copy()
     arrival[first : first + 40 : 3] += 0.06
@@ -98,7 +93,7 @@ def test_a_rerun_through_a_recovery_is_exact(design, frames):
 def test_a_replay_says_that_a_recovery_is_outside_the_certificate_and_gives_no_warning(design, tmp_path):
     lines = (KUNDUR / "pmu.csv").read_text().splitlines()
     (tmp_path / "cut.csv").write_text("\n".join(lines[:304] + lines[334:]))
-    outcome, _ = play(Job(scheduled(design), tmp_path / "cut.csv"), [])
+    outcome, _ = play(Job(design, tmp_path / "cut.csv"), [])
     assert any("recovered from 1 outage" in line for line in outcome.summary)
     assert not any("lost track" in text for text in outcome.warnings)
 
@@ -112,7 +107,7 @@ def test_a_load_rejection_is_followed_to_one_and_a_half_times_the_speed(design, 
     for has_frequency, kept in product((True, False), (slice(None), lossy)):
         log = frames[kept].copy()
         log[:, FREQ] = log[:, FREQ] if has_frequency else np.nan
-        rows = replay(scheduled(design), log)
+        rows = replay(design, log)
         assert RESTART not in rows["reason"] and angle_error(rows, truth)[120:].max() < 2
         assert np.abs(rows["speed_pu"] - truth["speed_pu"])[120:].max() < 1e-3
 
@@ -132,5 +127,5 @@ def test_one_turn_a_frame_does_not_pass_for_overspeed(design, load, has_frequenc
 @pytest.mark.parametrize("hertz", [30, 50, 72, 90])
 def test_a_frequency_channel_that_no_loaded_unit_could_give_is_passed_over(design, frames, hertz):
     frames[:, FREQ] = hertz
-    rows = replay(scheduled(design), frames)
+    rows = replay(design, frames)
     assert not rows["reason"].any() and angle_error(rows).max() < 1

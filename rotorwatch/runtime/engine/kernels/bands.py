@@ -18,12 +18,15 @@ NOISE_MEMORY_S, SWING_MEMORY_S = 3.0, 0.5
 EXCESS = 3.0  # recent residual power beyond this many times the usual is an event, not noise
 QUIETEST = 0.01
 WALK_SHARE = 0.6  # the walks in [noise] allow for brisk controls; most of the time Tm and Efd move less
+# With a schedule, the shares of the walks of Tm and Efd that the calm gain is designed for, and the brisk one.
+MOOD_WALK_SHARES = (0.25, 0.3), (1.3, 0.7)
 SWING_RAD_PER_S = 8.0
 OPENING_RAD = 0.35  # a start takes its frame as a steady state, which is about this far off in a close fault
 HIDDEN_TORQUE = 0.7  # by how much a fault that an outage hides may change Te
 
 MODEL_FIELDS = [
-    *((f"{name}_spread", "f8") for name in ("angle", "speed", "torque")),  # at the noise of [noise]
+    ("calm_spread", "f8", (3,)),  # of the angle, the speed and the torque, at the noise of [noise]
+    ("brisk_excess", "f8", (3,)),  # what the brisk gain adds to them
     ("typical_flux", "f8"),
     ("inertia", "f8"),
     ("decay", "f8"),  # of the slowest error, per frame
@@ -43,7 +46,7 @@ SLOT_FIELDS = [
 ]
 
 
-def configure(model: Record, unit: Unit, gain: Array) -> None:
+def configure(model: Record, unit: Unit, gain: Array, schedule: Array | None) -> None:
     errors, tolerance = Linearised(unit), unit.tolerance
     slopes, machine = errors.slopes(TYPICAL_LOAD), errors.machine
     A, M, C = vertex = errors.at(*slopes)
@@ -52,9 +55,14 @@ def configure(model: Record, unit: Unit, gain: Array) -> None:
     recovery.configure(model, errors, after, unit.pmu.rate)
     residuals = np.diag(C @ before @ C.T) + errors.sigma**2
     model["per_d_power"], model["per_power"] = 1 / residuals[0], 1 / residuals.sum()
-    variances = np.diag(after)[[DELTA, SPEED, TM]] + [0, 0, unit.noise.drive**2]
+    moods = [after, after]
+    if schedule is not None:
+        for mood, shares in enumerate(MOOD_WALK_SHARES):
+            errors.noise[:, -2:] = errors.walks * shares
+            moods[mood] = errors.covariances(vertex, schedule[0, mood, 0])[0]
     with np.errstate(all="ignore"):
-        model["angle_spread"], model["speed_spread"], model["torque_spread"] = np.sqrt(variances)
+        spreads = np.sqrt([np.diag(each)[[DELTA, SPEED, TM]] + [0, 0, unit.noise.drive**2] for each in moods])
+        model["calm_spread"], model["brisk_excess"] = spreads[0], spreads[1] - spreads[0]
     model["noise_forgetting"], model["typical_flux"] = min(0.05, 1 / (NOISE_MEMORY_S * unit.pmu.rate)), slopes[1].imag
     model["decay"] = -math.log(np.clip(spectral_radius((M - gain @ C) @ A), 1e-9, 1))
     model["inertia"] = 2 * machine.H
@@ -92,7 +100,7 @@ def report(model: Record, slot: Record, row: Record) -> None:
     u, omega0, eq2 = slot.u, math.tau * model.nominal_hz, max(slot.flux_dq.imag, 0.05)
     level = max(slot.level, QUIETEST) + max(0.0, slot.power * model.per_power - EXCESS * max(slot.level, 1.0))
     size = SIGMAS * math.sqrt(level * model.typical_flux / eq2)
-    angle, speed = size * model.angle_spread, size * model.speed_spread
+    angle, speed = size * _spread(model, slot, DELTA), size * _spread(model, slot, SPEED)
     faded = (slot.frame - slot.opened) * model.decay
     if slot.recovering:
         angle = _length(angle, SIGMAS * math.sqrt(abs(slot.covariance[recovery.ANGLE_VARIANCE])), 0.0)
@@ -101,7 +109,7 @@ def report(model: Record, slot: Record, row: Record) -> None:
         opening = OPENING_RAD * math.exp(-faded)
         angle, speed = math.hypot(angle, opening), math.hypot(speed, opening * model.decay * model.rate / omega0)
     if slot.coast:
-        t, torque, drift = slot.coast / model.rate, size * model.torque_spread, abs(slot.torque_rate)
+        t, torque, drift = slot.coast / model.rate, size * _spread(model, slot, TM), abs(slot.torque_rate)
         if model.scheduled and (slot.coast > model.longest_gap or t > screening.LONGEST_JUDGED_S):
             torque += HIDDEN_TORQUE
         angle += omega0 * t * (speed + t * (torque / 2 + t * drift / 6) / model.inertia)
@@ -114,6 +122,11 @@ def report(model: Record, slot: Record, row: Record) -> None:
         angle = _length(angle, steady / slope, _length(model.transient_slack * swing, model.angle_slack, 0.0))
         speed = _length(speed, model.swing_slack * swing, 0.0)
     row.delta_band_deg, row.speed_band_pu = min(math.degrees(angle), 180.0), speed
+
+
+@kernel
+def _spread(model: Record, slot: Record, state: int) -> float:
+    return float(model.calm_spread[state] + slot.activity * model.brisk_excess[state])
 
 
 @kernel

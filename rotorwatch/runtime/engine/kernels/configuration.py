@@ -24,7 +24,7 @@ def configure(
     record["ring_mask"] = (1 << math.ceil(math.log2((hold + LEAD_S) * rate + 6))) - 1
     if unit.reads_phasors:
         aligned.configure(record, unit, gain, schedule)
-        bands.configure(record, unit, gain)
+        bands.configure(record, unit, gain, schedule)
         screening.configure(record, unit.noise.voltage, rate)
     else:
         thesis.configure(thesis_model, unit, gain)

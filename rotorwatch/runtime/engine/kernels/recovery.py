@@ -275,9 +275,7 @@ def correct(model: Record, before: Record, slot: Record, outage: bool) -> None:
     for i in range(STATES):
         slot.x[i] += model.shift[i]
     slot.residual = residual
-    aligned._set_drive(slot, slot.x[DELTA])
-    if not math.isnan(slot.field):
-        slot.last_field = slot.field
+    aligned.settle(model, before, slot)
     if outage:
         seconds = RECOVERY_S if doubt > CALM_DOUBT else CALM_RECOVERY_S
         slot.recovering, slot.doubted = max(slot.recovering, math.ceil(seconds * model.rate)), 0
