@@ -29,7 +29,8 @@ def faults(designs: dict[str, Design]) -> Iterator[tuple[str, Design, Array, Tru
     for name, design in designs.items():
         yield name, design, read_frames(SIMULATED / name / "pmu.csv"), load_truth(SIMULATED / name / "truth.csv")
     for name, rate, power, reactive, size in BENCH_FAULTS:
-        unit = replace(designs[name].unit, pmu=replace(designs[name].unit.pmu, rate=rate))
+        unit = load_unit(SIMULATED / name / "unit.toml")
+        unit = replace(unit, pmu=replace(unit.pmu, rate=rate), link=replace(unit.link, arrival_probability=0.95))
         fault = Event(kind="fault", at=2.013, size=size)
         bench = Bench(duration=5.5, power_pu=power, reactive_pu=reactive, event=(fault,))
         yield f"{name} on the bench, {rate}/s", design_filter(unit), *run(Plant(unit, bench))
