@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from rotorwatch.design.aligned import outage_share
 from rotorwatch.design.file import Design
 from rotorwatch.devices.machines.region import LANDMARKS, Phasors, contains, steady_phasors
-from rotorwatch.devices.machines.unit import Tolerance, Unit, phasor_machine
+from rotorwatch.devices.machines.unit import DATA_SHEET, Tolerance, Unit, phasor_machine
 
 
 def describe(design: Design) -> list[tuple[str, str]]:
@@ -48,7 +48,13 @@ def _aligned(design: Design) -> list[tuple[str, str]]:
     after_loss = f", or {1 / run:.3g} after a lost one" if link.mean_burst_frames * link.arrival_probability > 1 else ""
     bands = "95 % estimates from the residuals and [tolerance]; they are not part of the certificate."
     if unit.tolerance == Tolerance():
-        bands = "They show noise only, not accuracy: give [tolerance] for the constants, xq above all."
+        bands = "They show noise only, not accuracy, since [tolerance] takes the constants as exact."
+    elif unit.tolerance == DATA_SHEET:
+        bands = (
+            f"With no [tolerance] in the unit file, they allow for a data sheet's usual tolerances: {DATA_SHEET.xq:.0%} "
+            "on xq and on the transient constants. `rotorwatch calibrate` narrows them. They are 95 % estimates, and not "
+            "part of the certificate."
+        )
     if design.schedule is None:
         gaps, outside = "", "The drive's error during a lost frame counts as disturbance, though it is feedback."
     else:

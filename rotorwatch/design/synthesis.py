@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 
+from msgspec.structs import replace
+
 from rotorwatch.design.aligned_search import design_aligned
 from rotorwatch.design.file import Design
 from rotorwatch.design.solver import solver_order
 from rotorwatch.design.theorem6_gain import design_theorem6
 from rotorwatch.devices.machines.models import EQ1, discretise
-from rotorwatch.devices.machines.unit import Unit, phasor_machine
+from rotorwatch.devices.machines.unit import DATA_SHEET, NOT_GIVEN, Unit, phasor_machine
 from rotorwatch.devices.quantities import spectral_radius
 from rotorwatch.errors import InputError, NoDesignError
 
@@ -36,6 +38,8 @@ def design_filter(
         raise NoDesignError(f"{_beyond_theorem6(unit)}; use --method aligned")
     if method == "auto" and note:
         note(f"{_beyond_theorem6(unit)}; taking the aligned method.")
+    if unit.tolerance is NOT_GIVEN:
+        unit = replace(unit, tolerance=DATA_SHEET)
     unit, result, figures = design_aligned(unit.with_defaults(), solver, progress or (lambda step: None))
     return Design(unit, "aligned", result.gain[0, 1, 0], figures, result.certificate, schedule=result.gain)
 

@@ -15,7 +15,7 @@ from rotorwatch.devices.quantities import Array, wrap_degrees
 from rotorwatch.errors import InputError
 from rotorwatch.replay.kalman import System, smooth
 from rotorwatch.runtime.engine.core import FilterDesign
-from rotorwatch.runtime.engine.kernels.screening import RESTART
+from rotorwatch.runtime.engine.kernels.screening import RECOVERY, RESTART
 
 Phasors = NDArray[np.complex128]
 
@@ -58,7 +58,7 @@ def _in_blocks(smoother: "_Smoother", unit: Unit, tables: Iterable[Rows]) -> Ite
 
 def _runs(rows: Rows, rate: float) -> Iterator[slice]:
     """From the first to the last measured frame of each stretch that the filter followed without a break."""
-    breaks = (np.abs(np.diff(rows["time"]) * rate - 1) > 0.01) | (rows["reason"][1:] == RESTART)
+    breaks = (np.abs(np.diff(rows["time"]) * rate - 1) > 0.01) | np.isin(rows["reason"][1:], (RESTART, RECOVERY))
     run = np.cumsum(np.append(False, breaks) | ~np.isfinite(rows["delta_deg"]))
     measured = np.flatnonzero((rows["status"] == MEASURED) & np.isfinite(rows["delta_deg"]))
     for frames in np.split(measured, np.flatnonzero(np.diff(run[measured])) + 1):

@@ -87,6 +87,11 @@ class Tolerance(Settings, frozen=True, kw_only=True):
     angle_deg: Annotated[float, msgspec.Meta(ge=0, le=30)] = 0.0
 
 
+# Told from a table of zeros by its identity, since a unit file with such a table asks for bands of noise alone.
+NOT_GIVEN = Tolerance()
+DATA_SHEET = Tolerance(xq=0.2, ra=0.5, saturation=0.3, transformer_x=0.1, transients=0.2, angle_deg=0.3)
+
+
 class Region(Settings, frozen=True, kw_only=True):
     """Where the certificate is to hold. The last two keys are for the infinite-bus model, the others for the rest.
 
@@ -127,7 +132,7 @@ class Unit(Settings, frozen=True, kw_only=True):
     pmu: Pmu
     link: Link = Link()
     noise: Noise = Noise()
-    tolerance: Tolerance = Tolerance()
+    tolerance: Tolerance = NOT_GIVEN
     region: Region = Region()
     design: Criteria = Criteria()
     log: LogMapping = LogMapping()
