@@ -30,6 +30,7 @@ def replay(checkout: str, folder: str) -> tuple[float, float]:
     start, settings = time.perf_counter(), os.environ | {"PYTHONPATH": checkout, "NUMBA_CACHE_DIR": folder}
     with subprocess.Popen(command, cwd=folder, env=settings, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as run:
         said = time.perf_counter() - start if b"Compiling" in run.stderr.readline() else float("nan")
+        run.stderr.read()
     assert run.returncode == 0
     return said, time.perf_counter() - start
 

@@ -51,9 +51,9 @@ def _aligned(design: Design) -> list[tuple[str, str]]:
         bands = "They show noise only, not accuracy, since [tolerance] takes the constants as exact."
     elif unit.tolerance == DATA_SHEET:
         bands = (
-            f"With no [tolerance] in the unit file, they allow for a data sheet's usual tolerances: {DATA_SHEET.xq:.0%} "
-            "on xq and on the transient constants. `rotorwatch calibrate` narrows them. They are 95 % estimates, and not "
-            "part of the certificate."
+            "With no [tolerance] in the unit file, they allow for a data sheet's usual tolerances: "
+            f"{DATA_SHEET.xq:.0%} on xq and on the transient constants. `rotorwatch calibrate` narrows them. "
+            "They are 95 % estimates, and not part of the certificate."
         )
     if design.schedule is None:
         gaps, outside = "", "The drive's error during a lost frame counts as disturbance, though it is feedback."
