@@ -24,7 +24,7 @@ def inspect(
     from rotorwatch.runtime.findings.plausibility import contradictions
 
     unit, mapping = load_unit(unit_file) if unit_file else None, make_mapping(pmu, log_settings)
-    log, remarks = Log(log_file, unit, mapping), []
+    log, remarks = Log(log_file, unit, mapping, inspected=True), []
     try:
         try:
             statistics = LogStatistics(log)

@@ -33,8 +33,12 @@ class LogMapping(Settings, frozen=True, kw_only=True, omit_defaults=True):
     q: Column | None = None
     frequency: Column | None = None
     efd: Column | None = None
+    ifd: Column | None = None
     tm: Column | None = None
     status: Column | None = None
+
+    has_angle: bool | None = None
+    average: bool | None = None
 
     voltage_unit: Literal["V", "kV", "pu"] | None = None
     current_unit: Literal["A", "kA", "pu"] | None = None
@@ -44,6 +48,7 @@ class LogMapping(Settings, frozen=True, kw_only=True, omit_defaults=True):
     base_mva: Positive | None = None
     base_kv: Positive | None = None
     efd_base: Positive | None = None
+    ifd_base: Positive | None = None
 
     time_unit: Literal["s", "ms", "us", "ns", "excel"] | None = None
     time_base: Annotated[int, msgspec.Meta(ge=1, le=10**9)] | None = None

@@ -83,6 +83,7 @@ class Clock:
                 self._source.note(f"time is read in {label}, which alone gives a PMU's rate ({rate * scale:.3g}/s)")
                 return name
         if self._plain:
+            self._source.seconds_assumed = True
             return "s"
         raise self._source.error(
             f"column {self._columns['time']} has no unit, and steps by {1 / rate:.4g}; {ask('time_unit', *_PER_SECOND)}"

@@ -9,6 +9,7 @@ from rotorwatch.replay.readers.source import Source, ask
 
 CLOCK_KEYS = ("time", "date", "fraction", "arrival", "pmu_column")
 PHASOR_PARTS = [f"{kind}_{part}" for kind in "vi" for part in ("mag", "ang", "real", "imag")]
+MAGNITUDE_KEYS = ("v_mag", "p", "q")
 
 Layout = dict[str, list[Column]]
 
@@ -56,7 +57,7 @@ def _detected(source: Source, columns: list[Column], key: str) -> list[Column]:
         return [by_phase[phase][0] for phase in "ABC"]
     found = by_phase[""] or by_phase["A"] or by_phase["LL"] or by_phase["AB"]
     if len(found) > 1:
-        if key in ("frequency", "efd", "tm") and len({plain_name(column.name) for column in found}) > 1:
+        if key in ("frequency", "efd", "ifd", "tm") and len({plain_name(column.name) for column in found}) > 1:
             source.note(f"{key} is left out, since several columns could be it; {ask(key, 'POSITION')}")
             return []
         count = "two" if len(found) == 2 else len(found)
@@ -69,7 +70,7 @@ def find_layout(source: Source, columns: list[Column]) -> Layout:
     given, layout, pool = source.mapping.given(), Layout(), columns
     if plain := is_plain(columns):
         pool = [column for column in columns if plain_name(column.name) in PLAIN or column.quantity == "pmu_column"]
-        pool += [column for column in columns if column.quantity in ("date", "fraction")]
+        pool += [column for column in columns if column.quantity in ("date", "fraction", "ifd")]
 
     def add(key: str, among: list[Column]) -> bool:
         if (pick := given.get(key)) is not None:
@@ -82,9 +83,10 @@ def find_layout(source: Source, columns: list[Column]) -> Layout:
         return key in layout
 
     def missing(keys: str, example: str) -> Exception:
-        return source.error(
-            f"no column for {keys}; {ask(example, 'NAME')}, by name or position, of: {listing(map(str, columns))}"
-        )
+        remedy = f"{ask(example, 'NAME')}, by name or position, of: {listing(map(str, columns))}"
+        if example == "v_ang":
+            remedy += f"; if the log has |V|, P and Q but no angle, {ask('has_angle', 'false')}"
+        return source.error(f"no column for {keys}; {remedy}")
 
     for key in sorted(CLOCK_KEYS, key=lambda key: key not in given):
         add(key, pool)
@@ -118,25 +120,39 @@ def find_layout(source: Source, columns: list[Column]) -> Layout:
                 if len(first) != len(second) or (len(first) == 1 and {first[0].phase, second[0].phase} == {"", "A"}):
                     raise source.error(f"{' and '.join(form)} are not of the same phases; {ask(form[1], 'NAME')}")
                 return True
-            if given.keys() & form:
+            if given.keys() & form and (kind, given.keys() & form) != ("v", {"v_mag"}):
                 raise missing(" with ".join(form), next(key for key in form if key not in given))
         return False
 
     reads_phasors = source.unit.reads_phasors if source.unit else _has(own, "v_") or bool(mapped) or not _has(own, "p")
-    if reads_phasors:
-        if not phasor("v"):
-            raise missing("the voltage (v_mag_kv and v_ang_deg)", "v_ang" if _has(own, "v_mag") else "v_mag")
+    angle_not_found = False
+    if reads_phasors and source.mapping.has_angle is False:
+        if others := [key for key in PHASOR_PARTS if key in given and key != "v_mag"]:
+            raise source.error(f"has_angle = false reads only v_mag, p and q; leave out either it or {others[0]}")
+        for key in MAGNITUDE_KEYS:
+            if not add(key, own):
+                raise missing(f"{key}, which a log without an angle needs", key)
+    elif reads_phasors and not phasor("v"):
+        example = "v_ang" if _has(own, "v_mag") or "v_mag" in given else "v_mag"
+        if source.mapping.has_angle or not all(add(key, own) for key in MAGNITUDE_KEYS):
+            raise missing("the voltage (v_mag_kv and v_ang_deg)", example)
+        angle_not_found = True
+    elif reads_phasors:
         by_power = given.keys() & {"p", "q"} and not any(key.startswith("i_") for key in given)
         if (by_power or not phasor("i")) and not (add("p", own) and add("q", own)):
             example = "i_ang" if _has(own, "i_mag") else "i_mag"
             raise missing("the current (i_mag_a and i_ang_deg), or for P and Q", example)
     elif not add("p", own):
         raise missing("the power (p_pu)", "p")
-    extras = ["frequency", "efd", "tm"] + ([] if source.mapping.ignore_status else ["status"])
-    for key in extras + (["p", *PHASOR_PARTS] if plain else []):
+    source.has_angle = not reads_phasors or bool(layout.keys() & {"v_ang", "v_imag"})
+    extras = ["frequency", "efd", "ifd", "tm"] + ([] if source.mapping.ignore_status else ["status"])
+    for key in extras + (["p", *PHASOR_PARTS] if plain and source.has_angle else []):
         if key not in layout:
             add(key, own)
     positions = [column.position for chosen in layout.values() for column in chosen]
+    # Any column that is not read could be the angle, under a name that was not recognised.
+    if angle_not_found and len(set(positions)) < len(columns):
+        raise missing("the voltage's angle", "v_ang")
     if twice := [position for position in positions if positions.count(position) > 1]:
         raise source.error(f"column {columns[twice[0]]} would be read as two quantities; name a column for each")
     return layout

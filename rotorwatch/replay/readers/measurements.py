@@ -13,6 +13,13 @@ from rotorwatch.replay.readers.names import PLAIN, plain_name
 from rotorwatch.replay.readers.source import Source, ask
 
 _UNIT_KEYS = {"voltage_unit", "current_unit", "angle_unit", "power_unit", "line_to_line", "efd_base", "base_mva"}
+# For a log without an angle. Any constant would do, but angles that all lie near 0 are taken for radians.
+HELD_ANGLE_DEG = 90.0
+NO_ANGLE = (
+    "the log has no angle, so the rotor angle (delta_deg), the speed and their bands cannot be known and are left "
+    "empty. The load angle, E′q and Efd stand. Tm leaves out the torque that changes the grid's frequency, so it holds "
+    "only while that is steady"
+)
 
 
 class Measurements:
@@ -21,6 +28,7 @@ class Measurements:
     def __init__(self, source: Source, layout: Layout, plain: bool) -> None:
         self._source, self._layout = source, layout
         self._as_named = plain and not source.mapping.given().keys() & (_UNIT_KEYS | layout.keys() - {"time"})
+        self._as_named &= source.has_angle
         self._scales: dict[str, float] = {}
         self._shift = 0.0
 
@@ -36,8 +44,13 @@ class Measurements:
             if math.isnan(self._size(values, "v")):
                 return found
             self._settle(values, time)
-        found["v_mag_kv"], found["v_ang_deg"] = self._phasor(values, "v")
-        found["v_ang_deg"] = found["v_ang_deg"] + self._shift
+        if self._source.has_angle:
+            found["v_mag_kv"], degrees = self._phasor(values, "v")
+            found["v_ang_deg"] = degrees + self._shift
+        else:
+            found["v_mag_kv"] = np.mean(values["v_mag"], axis=0) * self._scales["v"]
+            found["v_ang_deg"] = np.full(len(time), HELD_ANGLE_DEG)
+            found.pop("freq_hz", None)  # it would start the rotor turning against the held angle
         if self._keys("i"):
             found["i_mag_a"], found["i_ang_deg"] = self._phasor(values, "i")
         else:
@@ -46,6 +59,11 @@ class Measurements:
             found["i_mag_a"] = np.where(np.isfinite(amperes), amperes, np.nan)
             found["i_ang_deg"] = found["v_ang_deg"] - np.degrees(np.arctan2(q, p))
         return found
+
+    def field_current(self, chunk: dict[int, Any]) -> Array | None:
+        if "ifd" in self._layout and (base := self._base("ifd")):
+            return np.asarray(chunk[self._layout["ifd"][0].position] / base)
+        return None
 
     def _keys(self, kind: str) -> list[str]:
         return [key for part in ("mag", "real", "imag") if (key := f"{kind}_{part}") in self._layout]
@@ -72,6 +90,8 @@ class Measurements:
             size = units.typical(np.hypot(values["p"][0], values["q"][0]))
             scales["p"] = units.power_scale(source, layout["p"] + layout["q"], size)
             source.note("the current is worked out from P and Q, as the totals of three phases")
+        if not source.has_angle:
+            source.note(NO_ANGLE)
         if keys := [key for key in ("v_ang", "i_ang") if key in layout]:
             frequency = values.get("frequency", [time * np.nan])[0]
             angles = [values[key][0] for key in keys]
@@ -114,13 +134,19 @@ class Measurements:
             else:
                 found["freq_hz"] = hertz
         for key in {"efd", "tm"} & values.keys():
-            column, base = self._layout[key][0], source.mapping.efd_base if key == "efd" else None
-            mapped = getattr(source.mapping, key) is not None
-            if base or column.unit == "pu" or (mapped and key == "tm") or plain_name(column.name) in PLAIN:
-                found[f"{key}_pu"] = values[key][0] / (base or 1)
-                continue
-            remedy = ask("efd_base", "X") + ", the column's value at 1 pu" if key == "efd" else ask("tm", "NAME")
-            if mapped:
-                raise source.error(f"column {column} is not marked per unit; {remedy}")
-            source.note(f"column {column} is not marked per unit, and is left out; {remedy}")
+            if base := self._base(key):
+                found[f"{key}_pu"] = values[key][0] / base
         return found
+
+    def _base(self, key: str) -> float | None:
+        """What 1 pu is in the column for efd, ifd or tm; None if the column is left out."""
+        source, column = self._source, self._layout[key][0]
+        base = {"efd": source.mapping.efd_base, "ifd": source.mapping.ifd_base}.get(key)
+        mapped = getattr(source.mapping, key) is not None
+        if base or column.unit == "pu" or (mapped and key == "tm") or plain_name(column.name) in PLAIN:
+            return base or 1.0
+        remedy = ask("tm", "NAME") if key == "tm" else ask(f"{key}_base", "X") + ", the column's value at 1 pu"
+        if mapped:
+            raise source.error(f"column {column} is not marked per unit; {remedy}")
+        source.note(f"column {column} is not marked per unit, and is left out; {remedy}")
+        return None

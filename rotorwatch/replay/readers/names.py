@@ -50,8 +50,9 @@ _PHASES = {
 }
 _OTHERS = {
     "ignored": r"df ?dt|d ?freq|rocof|freq(?:uency)? (?:dev\w*|error|rate)|(?:delta|d) f\w*|power factor|"
-    r"field current|apparent power|time (?:quality|zone|base|error)",
+    r"apparent power|time (?:quality|zone|base|error)",
     "efd": "efd|vfd?|(?:field|excitation) ?volt(?:s|age)",
+    "ifd": "ifd|(?:field|excitation) ?current",
     "tm": "tm",
     "frequency": "frequency|freq|f",
     "q": "reactive ?power|q(?:out|gen|[egt])?|(?=mvar)",
@@ -82,10 +83,10 @@ _KIND = (
     rf"(?P<kind>voltage|volts?|current|curr?|[vui])(?: ?phasor)?(?: ?(?P<phase>{_any(_PHASES)}))?"
 )
 _BODIES = [
-    *((key, f"(?:{pattern}){_UNIT}") for key, pattern in list(_OTHERS.items())[:2]),
+    *((key, f"(?:{pattern}){_UNIT}") for key, pattern in list(_OTHERS.items())[:3]),
     ("", rf"{_KIND} ?(?P<part>{_any(_PARTS)})(?: (?P<after>{_any(_PHASES)}))?{_UNIT}(?: rms)?(?P<end> l ?[ln])?"),
     ("", rf"{_KIND}(?: (?P<unit>{_any(_UNITS)}))?"),
-    *((key, f"(?:{pattern}){_UNIT}") for key, pattern in list(_OTHERS.items())[2:]),
+    *((key, f"(?:{pattern}){_UNIT}") for key, pattern in list(_OTHERS.items())[3:]),
 ]
 # The PMU's name comes before the quantity, or failing that after it.
 _PATTERNS = [(key, re.compile(form.format(body))) for form in (r"\b{}$", r"^{}\b") for key, body in _BODIES]
@@ -133,7 +134,7 @@ def interpret(position: int, name: str) -> Column:
         last = text.rpartition(" ")[2]
         return Column(position, name, "", _which(_UNITS, last) if last != text and name[-1] in ")]" else "")
     # In "Freq V" or "P (kW)" the longest reading is the right one.
-    key, found = max(matches, key=lambda match: (match[0] == "ignored", len(match[1][0])))
+    key, found = max(matches, key=lambda match: (match[0] in ("ignored", "ifd"), len(match[1][0])))
     groups, unit = found.groupdict(), _which(_UNITS, found["unit"])
     spans = [word.span() for word in re.finditer(r"[^\W_]+", _spaced(name))]
     first, last_word = text[: found.start()].count(" "), text[: found.end()].count(" ")

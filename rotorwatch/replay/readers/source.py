@@ -4,12 +4,13 @@ import gzip
 import io
 import zlib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from rotorwatch.devices.frames import TIME
 from rotorwatch.devices.machines.log_mapping import LogMapping
@@ -24,10 +25,27 @@ FREE_EXPANSION_BYTES = 16 << 20
 
 
 class Packets(NamedTuple):
-    """`arrival` is NaN for a frame that is delivered at its own stamp."""
+    """`arrival` is NaN for a frame that is delivered at its own stamp.
+
+    `field_current` is per unit, for each frame, and None where the log has no such column.
+    """
 
     frames: Array
     arrival: Array
+    field_current: Array | None = None
+
+    @classmethod
+    def joined(cls, chunks: "Sequence[Packets]") -> "Packets":
+        currents = [chunk.field_current for chunk in chunks if chunk.field_current is not None]
+        return cls(
+            np.concatenate([chunk.frames for chunk in chunks]),
+            np.concatenate([chunk.arrival for chunk in chunks]),
+            np.concatenate(currents) if len(currents) == len(chunks) else None,
+        )
+
+    def take(self, rows: slice | NDArray[Any]) -> "Packets":
+        current = None if self.field_current is None else self.field_current[rows]
+        return Packets(self.frames[rows], self.arrival[rows], current)
 
     @property
     def delivery(self) -> Array:
@@ -60,6 +78,9 @@ class Source:
         self.skipped: Counter[str] = Counter()
         self.fraction_read = 0.0
         self.times_only = False
+        self.has_angle = True
+        self.is_table = False  # as against a capture of a PMU's frames
+        self.seconds_assumed = False  # though they give a rate that no PMU has
 
     def note(self, text: str) -> None:
         if text not in self.notes:

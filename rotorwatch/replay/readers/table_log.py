@@ -22,7 +22,7 @@ MAX_PMUS = 1000
 
 
 def read_table(source: Source, table: Table) -> Iterator[Packets]:
-    columns = describe(table.header, table.width)
+    columns, source.is_table = describe(table.header, table.width), True
     source.channels = [_label(column) for column in columns if column.name or not table.header]
     layout, plain = find_layout(source, columns), is_plain(columns)
     chosen = [(key, column) for key, found in layout.items() for column in found]
@@ -44,11 +44,15 @@ def read_table(source: Source, table: Table) -> Iterator[Packets]:
         with np.errstate(all="ignore"):
             time, arrival = clock(chunk)
             frames = frame_table(time=time, **({} if source.times_only else measure(chunk, time)))
+            field_current = measure.field_current(chunk)
         if "status" in layout:
-            frames[_flagged(source, layout, chunk), TIME + 1 :] = np.nan
+            flagged = _flagged(source, layout, chunk)
+            frames[flagged, TIME + 1 :] = np.nan
+            if field_current is not None:
+                field_current[flagged] = np.nan
         if not plain or texts:
             _require_distinct_times(source, frames[:FRAMES_TO_JUDGE])
-        yield Packets(frames, arrival)
+        yield Packets(frames, arrival, field_current)
 
 
 def _label(column: Column) -> str:
