@@ -18,6 +18,7 @@ from rotorwatch.replay.output import Sink, arrow_table
 from rotorwatch.replay.playback import Playback
 from rotorwatch.replay.smoother import require_smoothable, smoothed
 from rotorwatch.replay.typical_band import TypicalBand, band_scope
+from rotorwatch.replay.unknowable import knowable
 from rotorwatch.runtime.engine.kernels.recovery import RECOVERY_S
 from rotorwatch.runtime.findings.counts import tally
 
@@ -87,7 +88,7 @@ def play(job: Job, sinks: list[Sink], progress: Callable[[float], None] | None =
     playback, band = Playback(job.design, log, job.wait, job.link, log.recording), TypicalBand()
     for rows in smoothed(job.design, playback) if job.smooth else playback:
         for sink in (*sinks, band):
-            sink(rows)
+            sink(knowable(rows, log.has_angle))
         if progress:
             progress(log.fraction_read)
     outcome = _outcome(log, playback)
