@@ -14,6 +14,7 @@ settings.load_profile("seeded")
 UNITS = {name: SIMULATED / name / "unit.toml" for name in NAMES}
 UNITS |= {name: FIELD / name / "unit.toml" for name in ("isone-gen-a", "isone-gen-b")}
 UNITS |= {name: ROOT / f"examples/{name}.toml" for name in ("thesis-generator", "steam-unit")}
+UNITS["slow-link"] = ROOT / "tests/data/slow-link.toml"
 KUNDUR = SIMULATED / "kundur-g3"
 
 needs_field_data = pytest.mark.skipif(not FIELD.exists(), reason="the field recordings are not here")

@@ -52,7 +52,9 @@ class ErrorModel:
     def __init__(self, unit: Unit, longest: int) -> None:
         self.gaps = [Linearised(unit, n) for n in range(longest + 1)]
         self.size, self.sigma, self.laws = self.gaps[0].size, unit.noise.voltage, gap_laws(unit.link, longest)
-        most = self.gaps[0].machine.saturation(unit.region.e2_max)
+        # Where S12 is hardly above S10, the quadratic curve's Se is greatest at the least flux.
+        least_flux = math.hypot(np.clip(0, *unit.region.ed2), np.clip(0, *unit.region.eq2))
+        most = max(map(self.gaps[0].machine.saturation, (least_flux, unit.region.e2_max)))
 
         def slopes(region: Region) -> Array:
             points = corners(region)

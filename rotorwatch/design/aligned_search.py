@@ -35,15 +35,15 @@ def _regions(unit: Unit) -> Iterator[Region]:
         yield from (capability_region(phasor_machine(unit), unit.region, *retreat) for retreat in RETREATS)
 
 
+def _shortfalls(unit: Unit, model: ErrorModel, moods: tuple[Mood, Mood]) -> dict[tuple[int, int], Shortfall]:
+    return {(cell, i): Shortfall(unit, model, mood, cell) for cell in model.cells for i, mood in enumerate(moods)}
+
+
 def _search(unit: Unit, moods: tuple[Mood, Mood], decay: float, solver: str | None, progress: Progress) -> Found | None:
     model = ErrorModel(unit, longest_gap(unit))
     schedule, kept = np.zeros((2, len(moods), len(model.gaps), model.size, 2)), []
     with suppress(np.linalg.LinAlgError):  # the angle cannot be observed somewhere
-        shortfalls = {
-            (cell, index): Shortfall(unit, model, mood, cell)
-            for cell in model.cells
-            for index, mood in enumerate(moods)
-        }
+        shortfalls = _shortfalls(unit, model, moods)
         for key, shortfall in shortfalls.items():
             schedule[key] = shortfall.best()
         prior = np.mean([shortfall.prior for shortfall in shortfalls.values()], axis=0)
@@ -64,6 +64,8 @@ def _search(unit: Unit, moods: tuple[Mood, Mood], decay: float, solver: str | No
         if len(model.cells) == 1:  # outside the region, the other cell's gains are the best that there are
             schedule = schedule[[*model.cells] * 2]
         if result := inequalities.certify(schedule, decay):
+            if moods != MOODS:  # every design is measured against the same Kalman filters
+                value = float(np.mean([of(schedule[key]).value for key, of in _shortfalls(unit, model, MOODS).items()]))
             return result, math.sqrt(value)
     return None
 

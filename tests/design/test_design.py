@@ -13,7 +13,7 @@ from tests.conftest import KUNDUR, UNITS
 def test_auto_says_why_it_passes_over_theorem_6(cli, tmp_path):
     status, out, err = cli("design", UNITS["kundur-g1"], "-o", tmp_path / "d.json")
     assert status == 0
-    assert err.count("\n") == 1 and "spectral radius" in err
+    assert err.count("spectral radius") == 1 and "Choosing the gains" in err
     assert all(heading in out for heading in ("Guaranteed:", "Region:", "Link:", "Not guaranteed:"))
     assert load_design(tmp_path / "d.json").method == "aligned"
 
@@ -22,7 +22,7 @@ def test_auto_says_why_it_passes_over_theorem_6(cli, tmp_path):
     ("name", "old", "new", "method", "reason"),
     [
         ("kundur-g1", "", "", "theorem6", "ρ(A) below 0.7071"),
-        ("kundur-g1", "probability = 0.8", "probability = 0.02", "auto", "shrink [region]"),
+        ("kundur-g1", "probability = 0.8", "probability = 0.02", "auto", "raise link.arrival_probability"),
         ("kundur-g1", "[link]", "[region]\neq2 = [-1, 1.2]\ned2 = [-1, 1]\n[link]", "auto", "shrink [region]"),
         ("thesis-generator", "rate = 10", "rate = 60", "auto", "frame rate"),
         ("thesis-generator", "mu = 0.3", "mu = 0.01", "theorem6", "raise design.mu"),
@@ -85,6 +85,22 @@ def test_an_edited_design_is_refused(design_file, tmp_path, name, edit, reason):
     (tmp_path / "d.json").write_text(json.dumps(document))
     with pytest.raises(InputError, match=reason):
         load_design(tmp_path / "d.json")
+
+
+@pytest.mark.parametrize(
+    ("edit", "reason"),
+    [
+        (scaled("schedule", 1, 0, 2, by=3), "correction inequality"),
+        (scaled("schedule", 0, 1, -1, by=-1), "correction inequality"),
+        (scaled("unit", "link", "arrival_probability", by=0.5), "link's inequality"),
+        (lambda document: document["unit"]["region"].pop("cuts"), "certificate fails"),
+        (lambda document: document["schedule"].pop(), "do not fit"),
+        (lambda document: document["schedule"][0][0].pop(), "malformed"),
+        (lambda document: document.pop("schedule"), "do not fit"),
+    ],
+)
+def test_an_edited_schedule_or_claim_is_refused(design_file, tmp_path, edit, reason):
+    test_an_edited_design_is_refused(design_file, tmp_path, "kundur-g3", edit, reason)
 
 
 @pytest.mark.parametrize("text", ["", "[]", "{", '{"a":' * 100_000, " " * (5 << 20)], ids=len)

@@ -4,13 +4,11 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-import scipy.linalg
 from msgspec.structs import replace
 
 import rotorwatch
 from rotorwatch.devices.frames import EFD_IN, I_ANG, MEASURED, QUANTITIES, STALE, TIME, V_ANG
 from rotorwatch.devices.link import LossyLink
-from rotorwatch.devices.machines.linearised import Linearised
 from rotorwatch.devices.machines.simulator import Scenario, simulate
 from rotorwatch.devices.machines.unit import Tolerance
 from rotorwatch.devices.quantities import wrap_degrees
@@ -22,6 +20,7 @@ from rotorwatch.runtime.engine.kernels.screening import RESTART
 from tests.conftest import KUNDUR, UNITS
 from tests.devices.machines.test_machines import MACHINES, unit_of
 from tests.support.recordings import NAMES, SIMULATED, band_coverage, replay, rmse
+from tests.support.steady_gain import uncertified
 
 
 def smooth(design, *tables):
@@ -30,14 +29,6 @@ def smooth(design, *tables):
 
 def same(rows, others):
     return all(np.array_equal(rows[name], others[name], equal_nan=True) for name in ("time", *QUANTITIES))
-
-
-def uncertified(unit):
-    """With a steady Kalman gain, which takes no solver."""
-    model = Linearised(unit)
-    (A, M, C), R = model.at(*model.slopes(0.8 + 0.2j)), model.sigma**2 * np.eye(2)
-    P = scipy.linalg.solve_discrete_are(A.T, C.T, model.noise @ model.noise.T, R)
-    return SimpleNamespace(unit=unit, gain=M @ P @ C.T @ np.linalg.inv(C @ P @ C.T + R))
 
 
 @pytest.mark.parametrize("log", ["pmu.csv", "pmu-lossy.csv"])

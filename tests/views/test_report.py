@@ -2,7 +2,6 @@ import dataclasses
 import json
 import math
 import shutil
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -20,6 +19,7 @@ from rotorwatch.views.report.page import Report
 from rotorwatch.views.report.power_plane import region_image
 from tests.conftest import KUNDUR, UNITS, needs_field_data
 from tests.support.recordings import FIELD, NAMES, SIMULATED, replay
+from tests.support.steady_gain import altered
 
 NAME = """<script>alert("x")</script><!-- 'a' & b"""
 TIME = np.arange(1800) / 30 - 5
@@ -104,7 +104,7 @@ def test_the_fit_is_doubted_only_with_wrong_constants(designs, name):
 
     def doubted(log, **changes):
         unit = replace(design.unit, machine=replace(design.unit.machine, **changes))
-        report, tally = reported(SimpleNamespace(unit=unit, gain=design.gain), SIMULATED / name / log)
+        report, tally = reported(altered(design, unit), SIMULATED / name / log)
         return report.fit.verdict(tally).doubtful
 
     assert not doubted("pmu.csv") and not doubted("pmu-lossy.csv")

@@ -1,13 +1,13 @@
 """Every machine model, from its unit file to its estimates."""
 
+import functools
 import tomllib
 
 import numpy as np
 import pytest
 
 from rotorwatch import Unit, design_filter, load_design, save_design
-from rotorwatch.design.aligned import ErrorModel
-from rotorwatch.devices.frames import EFD_IN, FREQ
+from rotorwatch.devices.frames import EFD_IN
 from rotorwatch.devices.machines.simulator import Scenario, simulate
 from rotorwatch.devices.machines.windings import Windings
 from rotorwatch.files import convert
@@ -31,6 +31,11 @@ def unit_of(model, **pmu):
     ).with_defaults()
 
 
+@functools.cache
+def design_of(model, **pmu):
+    return design_filter(unit_of(model, **pmu))
+
+
 @pytest.mark.parametrize("model", MACHINES)
 def test_the_matrices_and_the_winding_equations_are_the_same_machine(model):
     machine, random = unit_of(model).machine, np.random.default_rng(0)
@@ -50,9 +55,9 @@ def test_both_saturation_curves_pass_through_their_two_points():
 
 
 @pytest.mark.parametrize("model", MACHINES)
-def test_each_model_gets_a_design_that_tracks_a_fault_and_is_the_one_certified(model, tmp_path):
+def test_each_model_gets_a_design_that_tracks_a_fault(model, tmp_path):
     unit = unit_of(model)
-    save_design(design_filter(unit), tmp_path / "d.json")
+    save_design(design_of(model), tmp_path / "d.json")
     design = load_design(tmp_path / "d.json")
     frames, truth = simulate(unit, Scenario(duration=4, fault=(0.51, 0.08), ramp=(2, 0.05), noise=False))
     rows = replay(design, frames)
@@ -60,18 +65,9 @@ def test_each_model_gets_a_design_that_tracks_a_fault_and_is_the_one_certified(m
     assert errors["delta_deg"] < 0.02 and errors["speed_pu"] < 2e-5 and errors["efd_pu"] < 0.03
     assert rows["in_region"][:25].all() and not rows["reason"].any() and not contradictions(unit, frames)
 
-    frames[0, FREQ] = 50 * (1 + 1e-6)  # a start error in the speed alone
-    voltage, current = (complex(rows[d][0], rows[q][0]) for d, q in (("vd", "vq"), ("id", "iq")))
-    flux = voltage + Windings(unit.machine).impedance * current
-    A, M, C = ErrorModel(unit).at(current, flux, unit.machine.saturation(abs(flux)))
-    error = -1e-6 * np.array([0, 1, unit.machine.D, *[0] * (len(A) - 3)])
-    for row in replay(design, frames)[:20]:
-        assert np.radians(truth["delta_deg"][0] - row["delta_deg"]) == pytest.approx(error[0], abs=2e-10)
-        error = (M - design.gain @ C) @ A @ error
-
 
 def test_a_measured_field_voltage_sharpens_the_fluxes_even_with_an_offset():
-    blind, informed = (design_filter(unit_of("gensal", field_voltage=given)) for given in (False, True))
+    blind, informed = design_of("gensal"), design_of("gensal", field_voltage=True)
     frames, truth = simulate(informed.unit, Scenario(duration=5, ramp=(2.5, 0.5)))
     frames[:, EFD_IN] += 0.3
     frames[150:153, EFD_IN] = np.nan

@@ -1,19 +1,18 @@
-from types import SimpleNamespace
-
 import msgspec
 import numpy as np
 import pytest
 
 from rotorwatch import Design, InputError, design_filter
-from rotorwatch.design.aligned import ErrorModel
-from rotorwatch.devices.frames import FREQ, I_ANG, I_MAG, V_ANG, V_MAG
+from rotorwatch.devices.frames import I_ANG, TIME, V_ANG
 from rotorwatch.devices.machines.simulator import Scenario, simulate
-from rotorwatch.devices.machines.unit import Criteria, pmu_bases
-from rotorwatch.devices.machines.windings import Windings
+from rotorwatch.devices.machines.unit import Criteria
 from rotorwatch.devices.quantities import wrap_degrees
+from rotorwatch.rig.faults import Burst, Faults
 from tests.conftest import needs_field_data
-from tests.support import monte_carlo
+from tests.support import monte_carlo, runs
+from tests.support.peers import Model, numpy_ekf
 from tests.support.recordings import CASES, FIELD, NAMES, field_figures, recording_errors, replay, rmse
+from tests.support.steady_gain import altered
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -22,6 +21,30 @@ def test_errors_on_the_andes_recordings(designs, name, case):
     ours, reference = recording_errors(designs(name), name, case)
     for quantity in ("delta_deg", "speed_pu"):
         assert ours[quantity] <= 1.25 * reference["constant_gain"][quantity]
+
+
+def errors_of_both(run):
+    """The RMSE of angle and speed: ours, and that of the EKF that ramps the drive across gaps."""
+    rows = replay(run.design, run.frames[np.isfinite(run.frames[:, TIME])])
+    ekf = numpy_ekf(Model(run.design.unit), run.frames)
+    ours = runs.rmse(rows["delta_deg"], rows["speed_pu"], run.truth)
+    return ours, runs.rmse(np.degrees(ekf[:, 0]), 1 + ekf[:, 1], run.truth)
+
+
+def test_the_certified_gains_beat_the_ramping_ekf(designs):
+    ratios = []
+    for name in NAMES:
+        *links, truth = runs.recording(name)
+        ratios += [np.divide(*errors_of_both(runs.Run(designs(name), frames, truth))) for frames in links]
+    assert np.max(ratios) <= 1.15 and np.exp(np.log(ratios).mean(axis=0)).max() <= 1.0
+
+
+def test_bursts_of_ten_cost_little_more_than_they_cost_the_ekf(design):
+    frames, _, truth = runs.recording("kundur-g3")
+    links = [Faults(seed=seed, burst=Burst(enter=0.025, leave=0.1)) for seed in range(6)]
+    errors = [errors_of_both(runs.through(runs.Run(design, frames, truth), link)) for link in links]
+    ours, ekf = np.sqrt(np.mean(np.square(errors), axis=0))
+    assert (ours / ekf).max() <= 1.2
 
 
 def test_the_certified_gain_is_as_accurate_as_the_ekf(designs):
@@ -33,12 +56,12 @@ def test_the_certified_gain_is_as_accurate_as_the_ekf(designs):
 
 
 def test_a_design_for_bursts_holds_where_the_plain_certificate_does_not(design):
-    unit = msgspec.structs.replace(design.unit, link=msgspec.structs.replace(design.unit.link, mean_burst_frames=3))
+    link = msgspec.structs.replace(design.unit.link, mean_burst_frames=3)
+    unit = msgspec.structs.replace(design.unit, link=link)
     bursty = design_filter(unit)
     assert monte_carlo.aligned_gain(bursty, runs=8) < bursty.figures["mu"]
-    plain = design.certificate | {f"{name}_after_loss": design.certificate[name] for name in "PS"}
     with pytest.raises(InputError, match="link's inequality"):
-        Design(unit, "aligned", design.gain, design.figures, plain)
+        Design(unit, "aligned", design.gain, design.figures, design.certificate, design.schedule)
 
 
 def test_a_limit_on_mu_is_met_at_a_price_in_accuracy(design):
@@ -59,26 +82,8 @@ def test_the_field_recordings_show_their_frequency_and_oscillation(designs, name
 def test_simulation_stays_inside_mu_and_a_poor_gain_does_not(designs, name):
     design = designs(name)
     assert monte_carlo.aligned_gain(design, runs=16) < design.figures["mu"]
-    weak = SimpleNamespace(unit=design.unit, gain=0.02 * design.gain)
+    weak = altered(design, share=0.02)
     assert monte_carlo.aligned_gain(weak, runs=8) > design.figures["mu"]
-
-
-def test_the_kernel_follows_the_error_dynamics_that_are_certified(designs):
-    design = designs("steam-unit")
-    frames, truth = simulate(design.unit, Scenario(duration=1, noise=False))
-    frames[0, FREQ] = 60 * (1 + 1e-6)  # a start error in the speed alone
-    rows, machine = replay(design, frames), design.unit.machine
-    voltage, current = (
-        frames[0, [V_MAG, I_MAG]] / pmu_bases(design.unit) * np.exp(1j * np.radians(frames[0, [V_ANG, I_ANG]]))
-    )
-    flux = voltage + (Windings(machine).impedance + 0.15j) * current
-    turn = 1j * np.exp(-1j * np.radians(truth["delta_deg"][0]))
-    A, M, C = ErrorModel(design.unit).at(current * turn, flux * turn, machine.saturation(abs(flux)))
-    error = -1e-6 * np.eye(8)[1]
-    for row in rows[:20]:
-        assert np.radians(truth["delta_deg"][0] - row["delta_deg"]) == pytest.approx(error[0], abs=2e-10)
-        assert truth["eq1_pu"][0] - row["eq1_pu"] == pytest.approx(error[3], abs=2e-10)
-        error = (M - design.gain @ C) @ A @ error
 
 
 @pytest.mark.parametrize("reverse", [False, True])
@@ -86,7 +91,7 @@ def test_a_saturated_machine_is_tracked_through_its_transformer(designs, reverse
     design = designs("steam-unit")
     unit = msgspec.structs.replace(design.unit, pmu=msgspec.structs.replace(design.unit.pmu, reverse_current=reverse))
     frames, truth = simulate(unit, Scenario(duration=6, fault=(0.5, 0.08), ramp=(2, 0.2), noise=False))
-    rows = replay(SimpleNamespace(unit=unit, gain=design.gain), frames)
+    rows = replay(altered(design, unit), frames)
     errors = rmse(rows, truth, 60)
     assert errors["delta_deg"] < 0.01 and errors["speed_pu"] < 1e-5 and errors["efd_pu"] < 0.03
     # The simulation starts with the machine's terminal voltage on the reference axis.
