@@ -24,10 +24,14 @@ def _allowed(source: str) -> str:
     return f"'sha256-{base64.b64encode(hashlib.sha256(source.encode()).digest()).decode()}'"
 
 
-def document(name: str, kind: str, body: str, script: str = "") -> str:
-    """A page with a script draws its own plots; one without may hold pictures as data."""
-    style, drawing = asset("page.css"), f"script-src {_allowed(script)}" if script else "img-src data:"
-    policy = f"default-src 'none'; style-src {_allowed(style)}; {drawing}; base-uri 'none'; form-action 'none'"
+def document(name: str, kind: str, body: str, script: str = "", library_style: str = "") -> str:
+    """A page with a script draws its own plots; one without may hold pictures as data.
+
+    A page drawn by a plotting library gives `library_style`, and the library may then add styles of its own.
+    """
+    style, drawing = asset("page.css") + library_style, f"script-src {_allowed(script)}" if script else "img-src data:"
+    styling = "'unsafe-inline'" if library_style else _allowed(style)
+    policy = f"default-src 'none'; style-src {styling}; {drawing}; base-uri 'none'; form-action 'none'"
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
 <meta http-equiv="Content-Security-Policy" content="{policy}">
