@@ -38,7 +38,7 @@ from rotorwatch.devices.quantities import Array
 from rotorwatch.errors import InputError
 from rotorwatch.runtime.engine.jit import entry, kernel
 
-Phasors = NDArray[np.complex128]
+Phasors = NDArray[Any]  # complex
 
 # The gains oppose the speed and are bounded, since a stronger governor could stand in for a wrong inertia.
 GOVERNOR_LAGS_S = (0.05, 0.5, 5.0)
@@ -69,14 +69,14 @@ class Measured(NamedTuple):
     lost: int
     spikes: int
 
-    def difference(self, played: Phasors | complex) -> Phasors:
+    def difference(self, played: Phasors) -> Phasors:
         """Played less measured, averaged over AVERAGE_S so that noise does not drown the model's error."""
         seen = np.isfinite(self.power)
         size = max(1, round(AVERAGE_S / (self.time[1] - self.time[0])))
         total, share = (uniform_filter1d(np.where(seen, part, 0), size) for part in (played - self.power, 1.0))
         return np.asarray(total / np.where(seen, share, 1) + np.where(seen, 0, complex(math.nan, math.nan)))
 
-    def rms(self, played: Phasors | complex) -> complex:
+    def rms(self, played: Phasors) -> complex:
         """The RMS of `difference`: that of P, plus j times that of Q."""
         difference = self.difference(played)
         return complex(np.nanmean(difference.real**2) ** 0.5, np.nanmean(difference.imag**2) ** 0.5)

@@ -66,7 +66,7 @@ def _validate(result: Calibration) -> tuple[Comparison | None, str, list[str]]:
     except InputError as error:
         return None, "The model is not validated.", [f"{event.log} could not be played in: {error}."]
     comparison = Comparison(event, inputs, *played)
-    old, new, swing = (mva * inputs.rms(power) for power in (*played, complex(np.nanmean(inputs.power))))
+    old, new, swing = (mva * inputs.rms(power) for power in (*played, np.nanmean(inputs.power, keepdims=True)))
     figures = (
         f"the RMS difference from the measurement went from {_figure(old.real)} to {_figure(new.real)} MW "
         f"and from {_figure(old.imag)} to {_figure(new.imag)} Mvar"
@@ -164,7 +164,7 @@ def _played_in(result: Calibration, comparison: Comparison) -> str:
         curves = [Curve("Measured", mva * part(inputs.power), GREY, None), *_pair(*(mva * part(p) for p in played))]
         differences = _pair(*(mva * part(inputs.difference(power)) for power in played))
         plots.append(time_plot(title, unit, time, curves, view))
-        plots.append(time_plot(f"{title}: model less measurement", unit, time, differences, view))
+        plots.append(time_plot(f"{title}: model − measured", unit, time, differences, view))
     voltage = Curve("Voltage", inputs.magnitude, INK)
     plots.append(time_plot("Voltage that was played in", "pu", time, [voltage], view))
     return "".join(

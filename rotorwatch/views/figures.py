@@ -5,8 +5,8 @@ from html import escape
 from typing import Any, NamedTuple
 
 import numpy as np
-import plotly.graph_objects as go
-from plotly.offline import get_plotlyjs
+import plotly.graph_objects as go  # type: ignore[import-untyped]
+from plotly.offline import get_plotlyjs  # type: ignore[import-untyped]
 
 from rotorwatch.devices.quantities import Array
 from rotorwatch.views.html import document
@@ -74,7 +74,7 @@ def time_plot(
         {
             "template": "none",
             "font": {"family": "system-ui, sans-serif", "size": 13, "color": INK},
-            "margin": {"l": 56, "r": 8, "t": 8, "b": 42},
+            "margin": {"l": 66, "r": 8, "t": 8, "b": 42},
             "legend": {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom"},
             "hovermode": "x unified",
             "xaxis": axis | {"title": "Time (s)", "range": view, "hoverformat": ".3f"},
