@@ -24,12 +24,13 @@ pre { background: #f4f6f8; padding: 10px; font-size: 13px; }
   body { padding: 8px 12px 32px; }
   th, td { padding-right: 8px; font-size: 13px; }
 }
+@page { margin: 14mm; }
 @media print {
   body { font-size: 13px; width: 680px; padding: 0; }
   h2 { break-after: avoid; }
   table, pre { break-inside: avoid; }
   pre { white-space: pre-wrap; }
-  .modebar, .screen { display: none !important; }
+  .screen { display: none !important; }
 }
 """
 
