@@ -58,6 +58,7 @@ def check(
 def _report(estimator: "SiteEstimator", index: int) -> bool:
     import numpy as np
 
+    from rotorwatch.replay.typical_power import typical_power
     from rotorwatch.runtime.findings.plausibility import reporting_rate
 
     unit, sample = estimator.site.designs[index].unit, estimator.reviewers[index].sample or []
@@ -68,6 +69,8 @@ def _report(estimator: "SiteEstimator", index: int) -> bool:
         print(f"    rejected: {tally(health.rejections)}")
     if np.isfinite(rate):
         print(f"    rate {rate:.4g} frames/s; designed for {unit.pmu.rate:g}")
+    if power := typical_power(np.array(sample), unit):
+        print(f"    power {power}")
     if health.arrival_probability is not None:
         print(f"    loss {1 - health.arrival_probability:.1%}; designed for {1 - unit.link.arrival_probability:.1%}")
     if health.delay_s is not None:

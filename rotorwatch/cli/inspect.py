@@ -17,10 +17,11 @@ def inspect(
     pmu: Pmu = None,
     log_settings: LogSettings = None,
 ) -> None:
-    """Show a log's channels, rate, span and gaps, and the loss and delay to design for."""
+    """Show a log's channels, rate, span, gaps and power, and the loss and delay to design for."""
     from rotorwatch.devices.machines.unit import load_unit
     from rotorwatch.replay.log import Log
     from rotorwatch.replay.log_statistics import LogStatistics
+    from rotorwatch.replay.typical_power import typical_power
     from rotorwatch.runtime.findings.plausibility import contradictions
 
     unit, mapping = load_unit(unit_file) if unit_file else None, make_mapping(pmu, log_settings)
@@ -37,5 +38,7 @@ def inspect(
     finally:
         if log.channels:
             print("Channels:", *log.channels, sep="\n  ")
+    if power := typical_power(statistics.sample, unit):
+        print(f"Power at the start: {power}")
     skipped = [f"Skipped: {count} {name}" for name, count in log.skipped.items()]
     print(*statistics.lines(), *skipped, *(f"note: {note}" for note in log.notes), *remarks, sep="\n")

@@ -8,6 +8,7 @@ import numpy as np
 from rotorwatch.devices.frames import I_ANG, I_MAG, POWER, TIME, V_ANG, V_MAG
 from rotorwatch.devices.machines.unit import MAX_WAIT_S
 from rotorwatch.replay.log import Log, Packets, in_arrival_order
+from rotorwatch.replay.readers.averaging import is_pmu_rate
 from rotorwatch.runtime.findings.plausibility import FRAMES_TO_JUDGE, reporting_rate
 
 OUTAGE_S = 1.0
@@ -89,6 +90,8 @@ class LogStatistics:
         lines += [f"  {length:.3f} s after {_instant(start)}" for length, start in reversed(self.longest)]
         usable = max(0, self.frames - self.empty) / (self.frames + self.lost - self.in_outages)
         design = [f"  pmu.rate = {self.rate:.4g}"]
+        if self.rate > 60 and not is_pmu_rate(self.rate):
+            design = ["  pmu.rate = 50 or 60; this is no PMU's rate, so the rows are averaged to that"]
         design.append(f"  link.arrival_probability = {math.floor(usable * 99) / 100:g} or less")
         if self.in_outages:
             design[-1] += f" (outages over {OUTAGE_S:g} s aside, which no design bridges)"

@@ -8,6 +8,7 @@ from rotorwatch.devices.frames import BANDS, MEASURED, QUANTITIES, Rows
 from rotorwatch.errors import InputError
 from rotorwatch.files import PathLike, atomic_write
 from rotorwatch.replay.scoring import Truth
+from rotorwatch.replay.unknowable import lacks_angle
 from rotorwatch.views.trace import Trace
 
 PANELS = {
@@ -46,7 +47,12 @@ class Plot:
         figure = Figure(figsize=(10, 5.6), layout="constrained")
         figure.suptitle(self._title, parse_math=False)
         panels = figure.subplots(3, 2, sharex=True).ravel()
-        for axes, (name, label) in zip(panels, PANELS.items(), strict=True):
+        names = list(PANELS)
+        if lacks_angle(data):
+            names[0] = "load_angle_deg"
+            panels[1].text(0.5, 0.5, "unknown: the log has no angle", ha="center", transform=panels[1].transAxes)
+            panels[1].set_yticks([])
+        for axes, name in zip(panels, names, strict=True):
             if name in self._truth:
                 axes.plot(self._truth["time"] - start, self._truth[name], color="0.7", linewidth=3, label="truth")
             axes.plot(time, data[name], color="tab:blue", linewidth=0.9, label="estimate")
@@ -58,7 +64,7 @@ class Plot:
                 )
                 axes.set_ylim(axes.get_ylim())
                 axes.fill_between(time, data[name] - band, data[name] + band, alpha=0.25, lw=0, label=self._band_label)
-            axes.set_ylabel(label)
+            axes.set_ylabel(LABELS[name])
             axes.ticklabel_format(useOffset=False)
             axes.grid(alpha=0.3)
         gaps = time[data["unmeasured"] > 0]

@@ -43,6 +43,7 @@ def _picked(source: Source, columns: list[Column], key: str, pick: str | int) ->
     else:
         found = [column for column in columns if column.name == pick]
         found = found or [column for column in columns if words(column.name) == words(pick)]
+        found = found or [column for column in columns if plain_name(column.name) == plain_name(pick)]
     if len(found) != 1:
         raise source.error(
             f"{len(found)} columns match {key} = {pick!r:.80}; give a name or position of: {listing(map(str, columns))}"

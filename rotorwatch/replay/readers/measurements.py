@@ -17,8 +17,8 @@ _UNIT_KEYS = {"voltage_unit", "current_unit", "angle_unit", "power_unit", "line_
 HELD_ANGLE_DEG = 90.0
 NO_ANGLE = (
     "the log has no angle, so the rotor angle (delta_deg), the speed and their bands cannot be known and are left "
-    "empty. The load angle, E′q and Efd stand. Tm leaves out the torque that changes the grid's frequency, so it holds "
-    "only while that is steady"
+    "empty. The load angle, E′q and Efd stand, except in a fault or a switching and for some tenths of a second "
+    "after it. Tm holds only while the frequency at the terminals is steady, so not in a swing either"
 )
 
 

@@ -78,6 +78,8 @@ class Report:
             file.write(page.encode(errors="replace"))
 
     def _oscillations(self) -> str:
+        if self._series.lacks_angle:
+            return paragraphs(["Not sought: the log has no angle, so the speed is unknown. Look at P instead."])
         rows = [_mode_row(mode) for mode in self.modes()]
         header = ("Kind", "Time (s)", "Frequency (Hz)", "Damping ratio", "Amplitude (pu)")
         scope = (
@@ -96,6 +98,8 @@ class Report:
         coarse = f"This log is long, so each band is the range of {band} frames. Every frame is in the estimates' file."
         html = paragraphs([coarse] if band else [], "warning")
         shading = f"The shading around the angle and the speed is their 95 % band ({band_scope(self._design.unit)})."
+        if self._series.lacks_angle:
+            shading = "The log has no angle, so the rotor angle, the speed and their bands are unknown and not drawn."
         if self._smoothed:
             shading += " The states are smoothed; the bands, the residuals and the region's marks are the filter's."
         html += f'<h2>States</h2>{paragraphs([shading], "aside")}<div class="panels" id="states"></div>'

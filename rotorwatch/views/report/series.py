@@ -9,6 +9,7 @@ from rotorwatch.devices.frames import BANDS, MEASURED, PREDICTED, QUANTITIES, RE
 from rotorwatch.devices.machines.unit import Unit
 from rotorwatch.devices.quantities import Array
 from rotorwatch.replay.scoring import Truth
+from rotorwatch.replay.unknowable import lacks_angle
 from rotorwatch.runtime.engine.kernels.screening import NONE, REASONS
 from rotorwatch.views.plot import BAND_OF, LABELS
 from rotorwatch.views.report.power_plane import STEP, Visited, region_image
@@ -42,7 +43,7 @@ class Series:
         columns |= {"missing": status == PREDICTED, "stale": status == STALE}
         columns |= {"unusable": (status == REJECTED) & (reason == NONE)}
         columns |= {name: reason == code for code, name in enumerate(REASONS)}
-        columns |= {"outside": ~rows["in_region"] & np.isfinite(rows["delta_deg"])}
+        columns |= {"outside": ~rows["in_region"] & np.isfinite(rows["eq1_pu"])}
         self._trace.extend(np.column_stack([columns[n] if n in columns else rows[n] for n in self._trace.names]))
         self._visited.add(power, rows["in_region"])
 
@@ -50,6 +51,10 @@ class Series:
     def frames_per_band(self) -> int:
         """How many frames each drawn range stands for; 0 if every frame is drawn."""
         return self._trace.stretch if self._trace.stretch > 2 else 0
+
+    @property
+    def lacks_angle(self) -> bool:
+        return lacks_angle(self._trace.columns())
 
     def span(self) -> tuple[float, float]:
         time = self._trace.columns()["time"]
