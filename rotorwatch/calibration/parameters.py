@@ -1,0 +1,88 @@
+"""What is fitted: the machine's constants, and beside them the regulators, the noise levels and the wiring.
+
+A point is a vector of distances from the prior's centre, each in units of the prior's standard deviation.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from msgspec.structs import asdict
+
+from rotorwatch.devices.machines.models import PhasorMachine
+from rotorwatch.devices.quantities import Array
+
+
+class Prior(NamedTuple):
+    """The `spread` is that of the logarithm, but for a `signed` parameter."""
+
+    centre: float
+    spread: float
+    signed: bool = False
+
+
+# S10 stands for the size of the saturation curve, whose shape is kept. D cannot be told from the governor.
+CONSTANT_SPREADS = dict.fromkeys(("H", "xd", "xq", "xd1", "xq1", "xd2", "S10"), 0.15)
+CONSTANT_SPREADS |= dict.fromkeys(("Td10", "Tq10", "Td20", "Tq20"), 0.2)
+# Tm answers the speed, and Efd the voltage, through lags with free gains.
+REGULATORS = {
+    "damping": Prior(0, 1, signed=True),
+    "governor_fast": Prior(3, 6, signed=True),
+    "governor_slow": Prior(10, 15, signed=True),
+    "governor_fast_s": Prior(0.3, 1),
+    "governor_slow_s": Prior(4, 0.8),
+    "exciter_fast": Prior(0, 30, signed=True),
+    "exciter_middle": Prior(0, 50, signed=True),
+    "exciter_slow": Prior(0, 100, signed=True),
+}
+# What the regulators' lags miss is a random walk, per √s: a part that is always there, and one that follows activity.
+NOISE = {
+    "noise": Prior(1, 0.5),
+    "tm_walk": Prior(0.002, 1),
+    "tm_activity": Prior(0.05, 1),
+    "efd_walk": Prior(0.05, 1),
+    "efd_activity": Prior(10, 1),
+    "flux_activity": Prior(0.01, 1),
+    "rough_drive": Prior(0.3, 0.7),
+    "rough_flux": Prior(0.1, 0.7),
+}
+WIRING = {"turn": Prior(0, math.radians(30), signed=True), "ratio": Prior(1, 1)}
+# (the smaller, the larger), from the top of each chain down.
+_ORDER = (
+    *(("xd1", "xd"), ("xq1", "xq"), ("xd2", "xq"), ("xd2", "xq1"), ("xd2", "xd1"), ("xl", "xd2")),
+    *(("Td20", "Td10"), ("Tq20", "Tq10")),
+)
+_APART = 1.002  # enough to stay in order when rounded to four figures
+
+
+class Parameters:
+    def __init__(self, machine: PhasorMachine, instruments: dict[str, Prior]) -> None:
+        self._kind, self._given = type(machine), asdict(machine)
+        constants = {name: Prior(self._given[name], s) for name, s in CONSTANT_SPREADS.items() if self._given.get(name)}
+        self.constants = list(constants)
+        self.priors = constants | REGULATORS | NOISE | WIRING | instruments
+        self.names = list(self.priors)
+        self._centres, self.spreads, self._signed = np.array(list(self.priors.values()), float).T
+
+    def values(self, point: Array) -> dict[str, float]:
+        moved = point * self.spreads
+        values = np.where(self._signed, self._centres + moved, self._centres * np.exp(moved))
+        return dict(zip(self.names, values.tolist(), strict=True))
+
+    def machine(self, values: dict[str, float]) -> PhasorMachine:
+        """Those constants that have moved give way to keep the order. Raises ValueError if that is not enough."""
+        moved = {name: values[name] for name in self.constants if values[name] != self._given[name]}
+        new = self._given | moved
+        pairs = [pair for pair in _ORDER if set(pair) <= set(new)]
+        for small, large in pairs:
+            if small in moved:
+                new[small] = min(new[small], new[large] / _APART)
+        for small, large in reversed(pairs):
+            if large in moved:
+                new[large] = max(new[large], new[small] * _APART)
+        if "S10" in moved:
+            new["S12"] *= new["S10"] / self._given["S10"]
+        return self._kind(**new)
+
+    def indices(self, names: "list[str] | dict[str, Prior]") -> list[int]:
+        return [self.names.index(name) for name in names]
