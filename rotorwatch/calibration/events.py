@@ -122,7 +122,7 @@ class EventFinder:
 def _by_stamp(packets: Packets) -> Packets:
     """In hindsight no frame is late, so the arrival times are dropped."""
     blank = np.full(len(packets.frames), np.nan)
-    field_current = getattr(packets, "field_current", None)
+    field_current = packets.field_current
     table = np.column_stack([packets.frames, blank if field_current is None else field_current])
     table = table[np.isfinite(table[:, TIME])]
     return Packets(table, blank[: len(table)])

@@ -190,7 +190,7 @@ def _predict(model: Record, frame: Record) -> None:
 def _add_noise(model: Record, before: Record, frame: Record) -> None:
     """The drive is as noisy as the phasors, and between rough frames it is not the ramp that the model takes."""
     P, step, gamma0, gamma1 = model.P, model.step, model.gamma0, model.gamma1
-    floor = (model.noise * frame.current_noise) ** 2 + frame.bridging**2
+    floor = (model.noise * frame.current_noise) ** 2 + before.bridging**2 + frame.bridging**2
     current = floor + (model.rough_drive * max(before.roughness, frame.roughness)) ** 2
     torque = floor + (model.rough_drive * max(before.power_roughness, frame.power_roughness)) ** 2
     torque += (model.noise * frame.voltage_noise * model.u[TE]) ** 2

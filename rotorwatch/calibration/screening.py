@@ -2,7 +2,7 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import median_filter
+from scipy.ndimage import maximum_filter1d, median_filter
 
 from rotorwatch.devices.frames import I_ANG, I_MAG, TIME, V_ANG, V_MAG
 from rotorwatch.devices.machines.unit import Unit, phasor_machine, pmu_bases, transformer_of
@@ -64,5 +64,6 @@ def spikes(unit: Unit, frames: Array) -> Mask:
         real, imaginary = (median_filter(part, NEIGHBOURS, mode="mirror") for part in (phasor.real, phasor.imag))
         return np.asarray(np.abs(phasor - real - 1j * imaginary))
 
-    size, shared = jump(flux), np.minimum(jump(voltage), jump(_impedance(unit) * current))
+    steps = [np.abs(np.diff(z * still, prepend=z[0])) for z in (voltage, _impedance(unit) * current)]
+    size, shared = jump(flux), maximum_filter1d(np.minimum(*steps), NEIGHBOURS)
     return np.asarray(size > max(SPIKE_PER_NOISE * float(np.median(size)), LEAST_SPIKE) + 3 * shared)

@@ -55,7 +55,7 @@ def _prepare(unit: Unit, event: Stretch, number: int) -> Signals:
     seen = np.isfinite(voltage + current)
     places, voltage, current = np.flatnonzero(seen), voltage[seen], current[seen]
     table["event"], table["seen"], table["opens"][0] = number, seen, True
-    table["has_angle"] = np.ptp(np.angle(voltage * voltage[0].conj())) > 1e-9 or np.ptp(np.abs(voltage)) == 0
+    table["has_angle"] = np.ptp(np.angle(voltage * voltage[0].conj())) > 1e-9
 
     # Against E″, which turns smoothly with the rotor, the phasors can be interpolated at any frequency.
     angle = _unwrapped(np.angle(behind_subtransient(unit, voltage, current)), places)

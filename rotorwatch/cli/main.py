@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from rotorwatch.cli import batch, check, demo, design, inspect, live, logs, simulate, watch
+from rotorwatch.cli import batch, calibrate, check, demo, design, inspect, live, logs, simulate, watch
 from rotorwatch.cli.common import note
 from rotorwatch.cli.hil import hil
 from rotorwatch.cli.import_units import import_units
@@ -18,6 +18,7 @@ app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_mar
 for command in (
     demo.demo,
     design.design,
+    calibrate.calibrate,
     logs.replay,
     batch.batch,
     logs.make_log,

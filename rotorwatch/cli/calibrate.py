@@ -1,0 +1,51 @@
+"""`rotorwatch calibrate`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from rotorwatch.cli.common import note, require_distinct, showing_steps
+from rotorwatch.cli.log_options import LogSettings, Pmu, make_mapping
+from rotorwatch.errors import InputError
+
+if TYPE_CHECKING:
+    from rotorwatch.calibration.result import Calibration
+
+
+def calibrate(
+    unit_file: Annotated[Path, typer.Argument(metavar="UNIT.toml")],
+    log_files: Annotated[list[Path], typer.Argument(metavar="LOG...")],
+    output: Annotated[Path, typer.Option("--output", "-o", metavar="NEW.toml", help="The unit file to write.")],
+    pmu: Pmu = None,
+    log_settings: LogSettings = None,
+) -> None:
+    """Fit a unit's constants to the events in its logs."""
+    from rotorwatch.devices.machines.unit import load_unit
+    from rotorwatch.files import atomic_write, read_text
+
+    require_distinct([unit_file, *log_files], [output])
+    unit, original, mapping = load_unit(unit_file), read_text(unit_file), make_mapping(pmu, log_settings)
+
+    from rotorwatch.calibration import procedure
+    from rotorwatch.calibration.unit_file import calibrated_text
+
+    with showing_steps() as progress:
+        result = procedure.calibrate(unit, log_files, mapping, progress)
+    with atomic_write(output) as file:
+        file.write(calibrated_text(original, result).encode())
+    print(*_summary(result, output), *result.notes, sep="\n")
+    for warning in result.warnings:
+        note(f"warning: {warning}")
+
+
+def _summary(result: "Calibration", output: Path) -> list[str]:
+    pinned, tolerance = [constant for constant in result.constants if constant.pinned], result.after.tolerance
+    lines = [f"{result.after.name}: {len(result.events)} event(s) pinned down {len(pinned)} constants; written to {output}"]
+    if pinned:
+        lines.append(f"{'':6}{'before':>9}{'after':>9}   at 95 %")
+        lines += [f"{c.name:6}{c.before:9.4g}{c.after:9.4g}   ±{100 * c.half_width / c.after:.1f} %" for c in pinned]
+    if others := [constant.name for constant in result.constants if not constant.pinned]:
+        lines.append(f"Left as they were: {', '.join(others)}")
+    widths = (f"{key} {100 * getattr(tolerance, key):.3g} %" for key in ("xq", "transients", "saturation"))
+    return [*lines, f"Tolerances: {', '.join(widths)}"]
