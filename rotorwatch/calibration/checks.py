@@ -37,8 +37,8 @@ def wiring_doubts(likelihood: Likelihood, fit: Fit, widths: Array) -> list[str]:
         text = (
             f"the current is reversed; set pmu.reverse_current = {reverse}"
             if abs(turn) > 165
-            else f"the events fit best with the current turned by {turn:+.0f}° against the voltage; check that both are "
-            "of the same phase and from the same side of the transformer"
+            else f"the events fit best with the current turned by {turn:+.0f}° against the voltage; check that "
+            "both are of the same phase and from the same side of the transformer"
         )
         if abs(turn) > TURN_DEG[1]:
             raise InputError(f"{text}. Nothing was written")

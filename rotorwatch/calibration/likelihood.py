@@ -70,7 +70,10 @@ class Likelihood:
         model["F"], model["gamma0"], model["gamma1"], model["outputs"][:2] = discretise(machine, self._step)
         A, B, _ = machine.state_space()
         if A[EQ1, EFD]:  # the field current is Efd − T′d0·dE′q/dt
-            model["outputs"][2], model["field_drive"] = np.eye(STATES)[EFD] - A[EQ1] / A[EQ1, EFD], -B[EQ1] / A[EQ1, EFD]
+            model["outputs"][2], model["field_drive"] = (
+                np.eye(STATES)[EFD] - A[EQ1] / A[EQ1, EFD],
+                -B[EQ1] / A[EQ1, EFD],
+            )
         model["curve"], model["field_curve"] = machine.saturation, machine.field_saturation
         model["wiring"], model["transformer"] = wiring, transformer_of(self.unit)[0]
         model["stator"], model["saliency"] = complex(machine.ra, machine.xd2), machine.saliency
@@ -90,7 +93,13 @@ class Likelihood:
         delta = np.angle(flux * (1 + saturation * machine.q_saturation) + 1j * (machine.xq - machine.xd2) * current)
         flux, current = flux * 1j * np.exp(-1j * delta), current * 1j * np.exp(-1j * delta)
         drive = np.zeros((DRIVES, len(flux)))
-        drive[:] = (flux * current.conj()).real, current.real, current.imag, saturation * flux.imag, saturation * flux.real
+        drive[:] = (
+            (flux * current.conj()).real,
+            current.real,
+            current.imag,
+            saturation * flux.imag,
+            saturation * flux.real,
+        )
         (A, B, C), unknown = machine.state_space(), list(machine.states[EQ1:])
         states = np.zeros((STATES, len(flux)))
         balance = np.vstack([A[unknown[:-1]], C[1]])[:, unknown]

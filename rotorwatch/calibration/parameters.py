@@ -4,6 +4,7 @@ A point is a vector of distances from the prior's centre, each in units of the p
 """
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -84,5 +85,5 @@ class Parameters:
             new["S12"] *= new["S10"] / self._given["S10"]
         return self._kind(**new)
 
-    def indices(self, names: "list[str] | dict[str, Prior]") -> list[int]:
+    def indices(self, names: Iterable[str]) -> list[int]:
         return [self.names.index(name) for name in names]

@@ -142,6 +142,13 @@ def _conclude(
         return _unchanged(unit, events, notes, [*warnings, f"{weak}. {NEEDED}"], False)
     held = [name for name in parameters.constants if name not in pinned]
 
+    # Saturation, and through it xd, shares the steady angle with xq. So xq is fitted again with those held as they
+    # will be written. The other constants that are not pinned stay free, lest their errors bend the pinned ones.
+    fixed = [name for name in ("S10", "xd") if name in held]
+    start, free = fit.point.copy(), _all_but(likelihood, [*WIRING, *fixed])
+    start[parameters.indices(fixed)] = 0
+    fit = search(likelihood, start, free)
+
     def unit_at(point: Array) -> Unit:
         point = point.copy()
         point[parameters.indices(held)] = 0
@@ -186,4 +193,6 @@ def _unchanged(unit: Unit, events: list[Stretch], notes: list[str], warnings: li
     stated = verdict.stated_tolerance(unit)
     after = replace(unit, tolerance=verdict.widest(stated, DATA_SHEET) if doubted else stated)
     names = Parameters(phasor_machine(unit), {}).constants
-    return Calibration(unit, after, verdict.constants(after, phasor_machine(unit), names, {}), events, None, notes, warnings)
+    return Calibration(
+        unit, after, verdict.constants(after, phasor_machine(unit), names, {}), events, None, notes, warnings
+    )

@@ -22,7 +22,8 @@ def at_the_pmu(unit: Unit, frames: Array) -> tuple[Phasors, Phasors]:
     (kilovolts, amperes), shift = pmu_bases(unit), transformer_of(unit)[1]
     with np.errstate(all="ignore"):
         voltage = frames[:, V_MAG] / kilovolts * np.exp(1j * np.radians(frames[:, V_ANG] - shift))
-        return voltage, frames[:, I_MAG] / amperes * np.exp(1j * np.radians(frames[:, I_ANG] - shift))
+        current = frames[:, I_MAG] / amperes * np.exp(1j * np.radians(frames[:, I_ANG] - shift))
+    return np.asarray(voltage, complex), np.asarray(current, complex)
 
 
 def behind_subtransient(unit: Unit, voltage: Phasors, current: Phasors) -> Phasors:

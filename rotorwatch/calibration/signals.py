@@ -61,7 +61,9 @@ def _prepare(unit: Unit, event: Stretch, number: int) -> Signals:
     angle = _unwrapped(np.angle(behind_subtransient(unit, voltage, current)), places)
     turn = np.exp(1j * _bridged(angle, seen))
     voltage, current = voltage / turn[seen], current / turn[seen]
-    bridged_voltage, bridged_current = (_bridged(z.real, seen) + 1j * _bridged(z.imag, seen) for z in (voltage, current))
+    bridged_voltage, bridged_current = (
+        _bridged(z.real, seen) + 1j * _bridged(z.imag, seen) for z in (voltage, current)
+    )
     table["voltage"], table["current"] = bridged_voltage * turn, bridged_current * turn
     table["drive_current"] = _sharpened(bridged_current) * turn
 

@@ -29,7 +29,7 @@ def half_widths(likelihood: Likelihood, fit: Fit) -> Array:
         variances.append(_jackknife(fit, information, np.arange(len(events)) // likelihood.unit.pmu.rate))
     widths = np.zeros(len(fit.point))
     widths[fit.free] = SIGMAS * np.sqrt(np.max(variances, axis=0))
-    return widths * likelihood.parameters.spreads
+    return np.asarray(widths * likelihood.parameters.spreads)
 
 
 def _jackknife(fit: Fit, information: Array, groups: NDArray[np.generic]) -> Array:

@@ -40,7 +40,7 @@ def _angle_reactance(unit: Unit) -> str:
 
 def unknowable(likelihood: Likelihood) -> dict[str, str]:
     """The constants that these events cannot give, whatever the fit says, and what it would take."""
-    signals, found = likelihood.signals, {}
+    signals, found = likelihood.signals, dict[str, str]()
     if not (np.isfinite(signals["field_voltage"]).any() or np.isfinite(signals["field_current"]).any()):
         found |= dict.fromkeys(FIELD_CONSTANTS, "a measured field voltage or field current")
     if not signals["has_angle"].any():
