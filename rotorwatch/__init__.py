@@ -14,12 +14,14 @@ if TYPE_CHECKING:
     from rotorwatch.errors import InputError, NoDesignError, RotorwatchError, SolverError
     from rotorwatch.papers.plant_file import PlantDesign, design_plant, load_plant, load_plant_design, make_plant
     from rotorwatch.replay.job import replay_log
-    from rotorwatch.runtime.engine.estimator import Estimator
+    from rotorwatch.runtime.estimator import Estimator
+    from rotorwatch.runtime.findings.events import Event
 
 __all__ = [
     "Design",
     "Estimate",
     "Estimator",
+    "Event",
     "Frame",
     "InputError",
     "NoDesignError",
@@ -47,7 +49,8 @@ _HOMES = {
     "papers.plant_file": ("PlantDesign", "design_plant", "load_plant", "load_plant_design", "make_plant"),
     "design.synthesis": ("design_filter",),
     "replay.job": ("replay_log",),
-    "runtime.engine.estimator": ("Estimator",),
+    "runtime.findings.events": ("Event",),
+    "runtime.estimator": ("Estimator",),
 }
 
 

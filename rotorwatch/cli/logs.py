@@ -19,6 +19,7 @@ def replay(
         Path | None, typer.Option("--output", "-o", metavar="OUT", help="The estimates to write: csv or parquet.")
     ] = None,
     report: Annotated[Path | None, typer.Option(metavar="OUT.html", help="Write a report with plots.")] = None,
+    events: Annotated[Path | None, typer.Option(metavar="FILE.jsonl", help="Write the events, one a line.")] = None,
     pmu: Pmu = None,
     log_settings: LogSettings = None,
     wait: Wait = None,
@@ -39,16 +40,19 @@ def replay(
 
     from rotorwatch.design.document import read_document
     from rotorwatch.design.file import load_design
+    from rotorwatch.replay.event_file import write_events
     from rotorwatch.replay.job import Job
     from rotorwatch.views.replay_files import replay_to_files
 
-    if not (output or report or plot):
-        raise InputError("nothing to write; give --output, --report or --plot")
+    if not (output or report or plot or events):
+        raise InputError("nothing to write; give --output, --report, --plot or --events")
     if report and report.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{report}: the report's name must end in .html")
-    require_distinct([design_file, log_file, truth], [output, report, plot])
+    require_distinct([design_file, log_file, truth], [output, report, plot, events])
     if "plant" in read_document(design_file):
-        for_units = any((report, plot, truth, pmu, log_settings, smooth, loss, wait is not None, delay != "0:0"))
+        for_units = any(
+            (report, plot, events, truth, pmu, log_settings, smooth, loss, wait is not None, delay != "0:0")
+        )
         if for_units or not output or output.suffix.lower() != ".csv":
             raise InputError(f"{design_file}: is for a general plant, which takes only -o OUT.csv")
         from rotorwatch.replay.sampled import filter_file
@@ -60,6 +64,8 @@ def replay(
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task("Replaying", total=1)
         outcome = replay_to_files(job, output, report, plot, truth, lambda done: bar.update(task, completed=done))
+    if events:
+        write_events(events, outcome.events)
     print(*outcome.notes, *outcome.summary, sep="\n")
     for warning in outcome.warnings:
         note(f"warning: {warning}")

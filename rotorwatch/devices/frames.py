@@ -58,14 +58,16 @@ QUANTITIES, BANDS = Estimate._fields[1:8], Estimate._fields[10:]
 
 # What the filter saw, per unit: the terminal phasors in the rotor's frame (held through a missing frame), and the
 # residual of E″ (NaN for a missing frame). The thesis's filter has only residual_d, which is that of the power.
-# `field` is the last measured field voltage.
+# `field` is the last measured field voltage. `step` is the change of id + j·iq since the last frame that was used, and
+# `miss` the part of the residual that has arisen since then.
 DIAGNOSTICS = ("vd", "vq", "id", "iq", "residual_d", "residual_q", "field")
 
 # A table of estimates; `status` indexes STATUSES, `unit` the engine's units, and `reason` screening.REASONS.
 ESTIMATE_ROW = np.dtype(
     [(name, "f8") for name in ("time", *QUANTITIES, *BANDS)]
     + [("status", "u1"), ("in_region", "?"), ("unit", "i4"), ("reason", "u1")]
-    + [(name, "f4") for name in DIAGNOSTICS],
+    + [(name, "f4") for name in DIAGNOSTICS]
+    + [("step", "c8"), ("miss", "c8")],
     align=True,
 )
 Rows = NDArray[Any]

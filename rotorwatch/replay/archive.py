@@ -17,10 +17,11 @@ from rotorwatch.devices.frames import STATUSES
 from rotorwatch.errors import RotorwatchError
 from rotorwatch.files import atomic_write, open_input
 from rotorwatch.replay.archive_tasks import SUMMARY_FILE, Task
+from rotorwatch.replay.event_file import write_events
 from rotorwatch.replay.job import Job, Outcome
 from rotorwatch.replay.recordings import find_recording
 
-RECEIPT = "done.json"
+RECEIPT, EVENTS = "done.json", "events.jsonl"
 
 Replay = Callable[[Job, Path, Path | None], Outcome]  # writes the estimates, and the report if that has a path
 
@@ -60,7 +61,7 @@ def _fingerprint(task: Task) -> str:
 
 def _clear(task: Task) -> None:
     """Old outputs must not outlive a failure, where they would pass for current ones."""
-    for suffix in (RECEIPT, "csv", "parquet", "html"):
+    for suffix in (RECEIPT, "csv", "parquet", "html", EVENTS):
         task.output(suffix).unlink(missing_ok=True)
     for partial in task.stem.parent.glob(f".{glob.escape(task.stem.name)}.*.part"):  # left by a killed worker
         partial.unlink(missing_ok=True)
@@ -75,7 +76,7 @@ def failure(task: Task, reason: str) -> Result:
 def _replay(task: Task, replay: Replay) -> Result:
     inputs, estimates = _fingerprint(task), task.output(task.options.format)
     report = task.output("html") if task.options.report else None
-    outputs = [path for path in (estimates, report) if path]
+    outputs = [path for path in (estimates, report, task.output(EVENTS)) if path]
     with suppress(OSError, msgspec.DecodeError, RotorwatchError):
         receipt = msgspec.json.decode(task.output(RECEIPT).read_bytes(), type=_Receipt)
         if receipt.inputs == inputs and receipt.outputs == [_digest(path) for path in outputs]:
@@ -84,6 +85,7 @@ def _replay(task: Task, replay: Replay) -> Result:
     job = Job(load_design(task.design), task.log, task.mapping, task.options.wait, smooth=task.options.smooth)
     task.stem.parent.mkdir(parents=True, exist_ok=True)
     outcome = replay(job, estimates, report)
+    write_events(task.output(EVENTS), outcome.events)
     with atomic_write(task.output(RECEIPT)) as file:
         file.write(msgspec.json.encode(_Receipt(inputs, [_digest(path) for path in outputs], outcome)))
     return Result(task, "done", outcome)

@@ -21,6 +21,7 @@ from rotorwatch.replay.typical_band import TypicalBand, band_scope
 from rotorwatch.replay.unknowable import knowable
 from rotorwatch.runtime.engine.kernels.recovery import RECOVERY_S
 from rotorwatch.runtime.findings.counts import tally
+from rotorwatch.runtime.findings.settings import FindingSettings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,6 +41,7 @@ class Outcome(msgspec.Struct, frozen=True):
     notes: list[str]
     summary: list[str]
     warnings: list[str]
+    events: list[dict[str, Any]] = []
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ class Job:
     wait: float | None = None
     link: LossyLink | None = None
     smooth: bool = False
+    findings: FindingSettings | None = None
 
 
 def _outcome(log: Log, playback: Playback) -> Outcome:
@@ -75,17 +78,17 @@ def _outcome(log: Log, playback: Playback) -> Outcome:
         )
     if playback.out_of_region:
         lines.append(f"{playback.out_of_region} frames lie outside the certified region")
-    doubts = playback.warnings
+    doubts, events = playback.warnings, [event.as_dict() for event in playback.events]
     if log.recording and log.recording.unit != name:
         doubts.insert(0, f"this is a recording of {log.recording.unit}, and the design is for {name}")
-    return Outcome(name, statuses, playback.out_of_region, list(log.notes), lines, doubts)
+    return Outcome(name, statuses, playback.out_of_region, list(log.notes), lines, doubts, events)
 
 
 def play(job: Job, sinks: list[Sink], progress: Callable[[float], None] | None = None) -> tuple[Outcome, Playback]:
     log = Log(job.log, job.design.unit, job.mapping)
     if job.smooth:
         require_smoothable(job.design.unit, log.recording.wait if log.recording and job.wait is None else job.wait)
-    playback, band = Playback(job.design, log, job.wait, job.link, log.recording), TypicalBand()
+    playback, band = Playback(job.design, log, job.wait, job.link, log.recording, job.findings), TypicalBand()
     for rows in smoothed(job.design, playback) if job.smooth else playback:
         for sink in (*sinks, band):
             sink(knowable(rows, log.has_angle))
@@ -110,7 +113,7 @@ def replay_log(
     """The estimates for a log, one row for each frame. Other keywords are keys of the `[log]` table, such as `pmu`.
 
     `smooth` improves each estimate with the frames after it, without a certificate.
-    `attrs` holds the notes, counts and warnings that the command prints. The warnings are also issued as such.
+    `attrs` holds the notes, counts, warnings and events that the command gives. The warnings are also issued as such.
     """
     design = design if isinstance(design, Design) else load_design(design)
     job, tables = Job(design, path, convert(log, LogMapping, "replay_log"), wait, smooth=smooth), []

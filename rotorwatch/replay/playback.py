@@ -8,11 +8,14 @@ import numpy as np
 from rotorwatch.devices.frames import ESTIMATE_ROW, STATUSES, TIME, Rows, joined
 from rotorwatch.devices.link import LossyLink
 from rotorwatch.replay.log import Packets, in_arrival_order, through_link
-from rotorwatch.runtime.engine.core import Engine, FilterDesign, Tally
+from rotorwatch.runtime.engine.core import FilterDesign, Tally
 from rotorwatch.runtime.engine.kernels.buffer import SILENCE_S
 from rotorwatch.runtime.engine.kernels.screening import RESTART
+from rotorwatch.runtime.findings.events import Event, final_states
 from rotorwatch.runtime.findings.health_review import HealthReviewer
 from rotorwatch.runtime.findings.plausibility import FRAMES_TO_JUDGE
+from rotorwatch.runtime.findings.settings import FindingSettings
+from rotorwatch.runtime.findings.watched_engine import WatchedEngine
 from rotorwatch.runtime.service.recorder import Recording
 
 FRAMES_PER_FEED = 16_000  # their rows fit one call of the kernel
@@ -30,7 +33,7 @@ def _read_ahead(chunks: Iterator[Packets]) -> Iterator[Packets]:
 
 
 class Playback:
-    """Iterate for tables of estimates; the counts and warnings are complete afterwards.
+    """Iterate for tables of estimates; the counts, warnings and events are complete afterwards.
 
     A `recording` is played as the service ran: in the order received, on its clock, and by default with its wait.
     """
@@ -42,14 +45,17 @@ class Playback:
         wait: float | None = None,
         link: LossyLink | None = None,
         recording: Recording | None = None,
+        findings: FindingSettings | None = None,
     ) -> None:
         self.unit, self._log, self._link = design.unit, log, link or LossyLink()
-        self._engine = Engine([design], recording.wait if recording and wait is None else wait)
+        wait = recording.wait if recording and wait is None else wait
+        self._engine = WatchedEngine([design], wait, findings)
         self._recording = None if self._link.delay[1] else recording
         self._statuses = np.zeros(len(STATUSES), int)
         self._last_stamps = np.zeros(0)
         self._reviewer = HealthReviewer(design.unit, self._engine, 0, "stream")
         self.warnings: list[str] = []
+        self.events: list[Event] = []
         self.out_of_region = 0
 
     @property
@@ -67,8 +73,10 @@ class Playback:
 
     def __iter__(self) -> Iterator[Rows]:
         yield from map(self._counted, self._as_recorded(self._recording) if self._recording else self._as_logged())
-        others = [text for code, text in self._reviewer.review().warnings.items() if code != "data"]
-        self.warnings = [*self._reviewer.contradictions, *others]
+        others = [text for code, text in self._reviewer.review().warnings.items() if code not in ("data", "misfit")]
+        self.events = final_states([*self.events, *self._engine.standing()])
+        misfits = [f"misfit: {event.text}" for event in self.events if event.kind == "misfit"]
+        self.warnings = [*self._reviewer.contradictions, *misfits[:1], *others]
 
     def _as_recorded(self, recording: Recording) -> Iterator[Rows]:
         for packets in self._carried():
@@ -112,6 +120,8 @@ class Playback:
 
     def _watched(self) -> Iterator[Packets]:
         for packets in self._log:
+            if not getattr(self._log, "has_angle", True):
+                self._engine.do_without_angle()
             if self._reviewer.sample is not None and len(packets.frames):
                 self._reviewer.hold_against_unit(packets.frames[:FRAMES_TO_JUDGE])
             self._last_stamps = np.append(self._last_stamps[-1000:], packets.frames[:, TIME])
@@ -120,6 +130,7 @@ class Playback:
     def _counted(self, rows: Rows) -> Rows:
         if self._reviewer.first_restart is None and (restarts := rows["time"][rows["reason"] == RESTART]).size:
             self._reviewer.first_restart = float(restarts[0])
+        self.events += self._engine.take_events()
         self._statuses += np.bincount(rows["status"], minlength=len(STATUSES))
         self.out_of_region += int((~rows["in_region"] & np.isfinite(rows["delta_deg"])).sum())
         return rows

@@ -41,9 +41,9 @@ class Rig:
             if not device.outside and not device.design:
                 load_unit(source := folder / (device.unit or scenario.unit))
                 designer = stack.enter_context(child(scratch, "design", source.resolve(), "-o", self._design_file))
-                from rotorwatch.runtime.engine.core import Engine
+                from rotorwatch.runtime.findings.watched_engine import WatchedEngine
 
-                Engine([])  # meanwhile, compile into the cache that the estimator will read
+                WatchedEngine([])  # meanwhile, compile into the cache that the estimator will read
             self._frames, truths = zip(*(plant.step() for _ in range(plant.frames)), strict=True)
             self.truth = {name: np.array([truth[name] for truth in truths]) for name in truths[0]}
             if designer and (status := designer.process.wait()):

@@ -38,9 +38,7 @@ def replay_to_files(
     if picture:
         picture.save()
     if page and report:
-        page.save(report, Path(job.log).name, [*outcome.notes, *outcome.summary], outcome.warnings, playback.tally)
-        if (fit := page.fit.verdict(playback.tally)).doubtful:
-            outcome.warnings.append(fit.text)
+        page.save(report, Path(job.log).name, [*outcome.notes, *outcome.summary], outcome.warnings, playback.events)
     if score and not score.rmse:
         raise RotorwatchError(f"{truth}: shares no time with the estimates after its first {SETTLING_S:g} s")
     return outcome

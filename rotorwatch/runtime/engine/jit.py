@@ -15,7 +15,9 @@ Record = Any  # one element of a structured array, which a kernel changes in pla
 Records = NDArray[Any]
 
 _PACKAGE = Path(__file__).parents[2]
-_SOURCES = sorted([*_PACKAGE.glob("runtime/engine/**/*.py"), *_PACKAGE.glob("devices/**/*.py")])
+_SOURCES = sorted(
+    path for part in ("runtime/engine", "runtime/findings", "devices") for path in (_PACKAGE / part).rglob("*.py")
+)
 _DIGEST = hashlib.sha256(b"".join(source.read_bytes() for source in _SOURCES)).hexdigest()[:12]
 
 # Without its runtime (_nrt) numba refuses to compile anything that allocates. Of fastmath it may only fuse

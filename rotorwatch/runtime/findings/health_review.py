@@ -8,9 +8,9 @@ import numpy as np
 from rotorwatch.devices.frames import Frame
 from rotorwatch.devices.machines.unit import Unit
 from rotorwatch.devices.quantities import Array
-from rotorwatch.runtime.engine.core import Engine
 from rotorwatch.runtime.findings.health import Condition, Health
 from rotorwatch.runtime.findings.plausibility import contradictions
+from rotorwatch.runtime.findings.watched_engine import WatchedEngine
 
 WINDOW_FRAMES = 600
 LEAST_FRAMES = 30
@@ -37,7 +37,7 @@ def _sigmas(standing: dict[str, str], code: str) -> float:
 class HealthReviewer:
     """The service calls `review` about once a second; a replay calls it once, at the end, for the whole log."""
 
-    def __init__(self, unit: Unit, engine: Engine, index: int, clock: str) -> None:
+    def __init__(self, unit: Unit, engine: WatchedEngine, index: int, clock: str) -> None:
         self._unit, self._engine, self._index = unit, engine, index
         self.health = Health(name=unit.name, clock=clock)
         self.drops: Counter[str] = Counter()  # payloads that never became a frame
@@ -158,6 +158,9 @@ class HealthReviewer:
                 f"the filter lost track and restarted{when}; "
                 "look for a step in the PMU's angle, and check the machine's constants"
             )
+        warnings.update(
+            {event.kind: event.text for event in self._engine.standing(self._index) if event.kind == "misfit"}
+        )
         if latest["dropped"]:
             warnings["packets"] = f"packets are being dropped: {self.last_drop}"
         if self.sample and len(self.sample) >= SAMPLE_FRAMES:

@@ -22,6 +22,7 @@ from rotorwatch.devices.wire.raw import LAYOUTS
 from rotorwatch.errors import InputError
 from rotorwatch.files import convert, read_toml
 from rotorwatch.runtime.engine.core import FilterDesign
+from rotorwatch.runtime.findings.settings import FindingSettings
 from rotorwatch.runtime.transport.addresses import parse_url
 from rotorwatch.runtime.transport.broker import BrokerSettings, input_topic
 
@@ -96,6 +97,7 @@ class _SiteFile(Settings, frozen=True, kw_only=True):
     service: ServiceSettings = ServiceSettings()
     connection: tuple[ConnectionSettings, ...] = ()
     output: tuple[OutputSettings, ...] = ()
+    findings: FindingSettings = FindingSettings()
 
 
 @dataclass(frozen=True)
@@ -140,6 +142,7 @@ class Site:
     service: ServiceSettings
     outputs: tuple[OutputSettings, ...] = ()
     fleet: Fleet | None = None
+    findings: FindingSettings = FindingSettings()  # noqa: RUF009 (it is frozen)
 
     def __post_init__(self) -> None:
         names = [design.unit.name for design in self.designs]
@@ -211,7 +214,7 @@ def _site(file: _SiteFile, designs: Sequence[FilterDesign], worker: Worker, fore
         readers = [index for index, unit in enumerate(file.unit) if unit.connection is None]
         label = name if worker.total == 1 else f"{name}.{worker.number}"
         fleet = Fleet(name, label, TableCodec(names, readers, foreign))
-    return Site(designs, _connections(file, designs), file.service, file.output, fleet)
+    return Site(designs, _connections(file, designs), file.service, file.output, fleet, file.findings)
 
 
 def _share(file: _SiteFile, designs: Sequence[FilterDesign], worker: Worker) -> Site:

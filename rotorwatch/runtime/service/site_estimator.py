@@ -11,10 +11,10 @@ import numpy as np
 from rotorwatch.devices.frames import ESTIMATE_ROW, Frame, Rows, joined
 from rotorwatch.errors import InputError
 from rotorwatch.files import safe_file_name
-from rotorwatch.runtime.engine.core import Engine
 from rotorwatch.runtime.engine.lockstep import Lockstep
 from rotorwatch.runtime.findings.health import Health
 from rotorwatch.runtime.findings.health_review import SAMPLE_FRAMES, HealthReviewer
+from rotorwatch.runtime.findings.watched_engine import WatchedEngine
 from rotorwatch.runtime.service.recorder import Recorder, Recording
 from rotorwatch.runtime.service.site import Site
 
@@ -27,7 +27,7 @@ class SiteEstimator:
         self.site, self.wall_clock = site, site.service.clock == "wall"
         self.names = [design.unit.name for design in site.designs]
         lockstep, wait = site.service.clock == "lockstep", site.service.wait
-        self.engine = Engine(site.designs, 0.0 if lockstep and wait is None else wait)
+        self.engine = WatchedEngine(site.designs, 0.0 if lockstep and wait is None else wait, site.findings)
         self.engine.next_deadline()  # compiles it now, not on the first packet
         self._locksteps = [
             Lockstep(self.engine, index, design.unit.pmu.rate, max(design.unit.link.max_delay_s, wait or 0))

@@ -144,6 +144,11 @@ class Service:
             for output in self._outputs:
                 output.deliver(estimates, answering is not None and output.answers(answering))
         self._topics.publish(rows)
+        for event in self.estimator.engine.take_events():
+            self._topics.announce(self.estimator.engine.index_of(event.unit), event)
+            if event.kind != "misfit":  # which is logged as a warning
+                text = event.text if event.end is None else "over"
+                log.info(f"{event.kind}: %s", text, extra={"unit": event.unit})
 
     def _unsent(self, index: int) -> int:
         mqtt = self._topics.mqtt_connection_of(index)

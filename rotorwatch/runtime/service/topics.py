@@ -6,6 +6,7 @@ import msgspec
 
 from rotorwatch.devices.frames import Rows, with_units
 from rotorwatch.devices.wire.json_packets import encode_estimate
+from rotorwatch.runtime.findings.events import Event
 from rotorwatch.runtime.findings.health import Health
 from rotorwatch.runtime.service.site import Fleet
 from rotorwatch.runtime.transport.broker import BrokerAccess, output_topic
@@ -28,6 +29,10 @@ class Topics:
 
     def mqtt_connection_of(self, index: int) -> MqttConnection | None:
         return None
+
+    def announce(self, index: int, event: Event) -> None:
+        if mqtt := self.mqtt_connection_of(index):
+            mqtt.send_surely(output_topic(event.unit, "event"), event.as_json())
 
     def report(self, index: int, before: Health, health: Health) -> None:
         if mqtt := self.mqtt_connection_of(index):

@@ -5,6 +5,7 @@ import logging
 import secrets
 from collections import deque
 from collections.abc import Callable
+from itertools import islice
 
 import aiomqtt
 
@@ -16,7 +17,8 @@ log = logging.getLogger("rotorwatch")
 
 ONLINE, OFFLINE = b'{"state": "online"}', b'{"state": "offline"}'
 OUTBOX_LIMIT = 20_000  # estimates
-BATCH = 64
+SURE_LIMIT = 2_000  # messages that wait for the broker to acknowledge them
+BATCH, SURE_BATCH = 64, 16
 GOODBYE_S = 3.0
 
 
@@ -42,6 +44,8 @@ class MqttConnection:
         self._log = logging.LoggerAdapter(log, {"unit": label})
         self._outbox: deque[tuple[str, bytes, int]] = deque()
         self._queued, self._limit = 0, OUTBOX_LIMIT * room
+        self._sure: deque[tuple[str, bytes]] = deque()
+        self._sure_limit = SURE_LIMIT * room
         self._retained = {status_topic: ONLINE}
         self._retained_due: list[str] = []
         self._wake = asyncio.Event()
@@ -55,6 +59,15 @@ class MqttConnection:
         self._queued += estimates
         while self._queued > self._limit:
             self.unsent += self._next()[2]
+        self._wake.set()
+
+    def send_surely(self, topic: str, payload: bytes) -> None:
+        """At QoS 1, and again after a reconnection until the broker has acknowledged it."""
+        if len(self._sure) >= self._sure_limit:
+            self._log.error(
+                "the broker has been away too long, and a message for %s was dropped", self._sure.popleft()[0]
+            )
+        self._sure.append((topic, payload))
         self._wake.set()
 
     def retain(self, topic: str, payload: bytes) -> None:
@@ -147,18 +160,30 @@ class MqttConnection:
         self._retained_due = list(reversed(self._retained))  # the status goes last
         self.online = self._has_been_online = True
         self._log.info("online at %s", self.broker)
-        while self._retained_due or self._outbox or not self._stopping:
+        while self._retained_due or self._sure or self._outbox or not self._stopping:
             if self._retained_due:
                 # Waiting for the acknowledgement would hold up the estimates for a round trip.
                 topic = self._retained_due.pop(0)
                 client.publish_nowait(topic, self._retained[topic], qos=1, retain=True)
-            elif self._outbox:
-                await self._send_batch(client)
+            elif self._outbox or self._sure:
+                if self._outbox:
+                    await self._send_batch(client)
+                if self._sure:
+                    await self._send_sure(client)
             else:
                 self._wake.clear()
                 await self._wake.wait()
         # A broker sends no last will after an orderly disconnection.
         await client.publish(self.status_topic, OFFLINE, qos=1, retain=True)
+
+    async def _send_sure(self, client: Client) -> None:
+        batch = list(islice(self._sure, SURE_BATCH))
+        for message in batch[:-1]:
+            client.publish_nowait(*message, qos=1)
+        await client.publish(*batch[-1], qos=1)  # they are acknowledged in order
+        for message in batch:
+            if self._sure and self._sure[0] is message:
+                self._sure.popleft()
 
     def _next(self) -> tuple[str, bytes, int]:
         self._queued -= self._outbox[0][2]

@@ -9,9 +9,9 @@ from rotorwatch.devices.frames import Rows
 from rotorwatch.files import PathLike, atomic_write
 from rotorwatch.replay.scoring import Truth
 from rotorwatch.replay.typical_band import band_scope
-from rotorwatch.runtime.engine.core import Tally
+from rotorwatch.runtime.findings.events import Event
+from rotorwatch.runtime.findings.misfit import BLIND_SPOTS
 from rotorwatch.views.html import asset, document, paragraphs, table
-from rotorwatch.views.report.fit import BLIND_SPOTS, FitCheck
 from rotorwatch.views.report.oscillation import HIGHEST_HZ, LOWEST_HZ, Mode, find_modes
 from rotorwatch.views.report.series import Series
 from rotorwatch.views.report.stretches import KEPT, LENGTH_S, Stretches
@@ -37,10 +37,10 @@ class Report:
     def __init__(self, design: Design, truth: Truth | None, smoothed: bool = False) -> None:
         self._smoothed = smoothed
         self._design, self._series = design, Series(design.unit, truth)
-        self.fit, self._stretches = FitCheck(design.unit), Stretches(design.unit.pmu.rate)
+        self._stretches = Stretches(design.unit.pmu.rate)
 
     def __call__(self, rows: Rows) -> None:
-        for sink in (self._series, self.fit, self._stretches):
+        for sink in (self._series, self._stretches):
             sink(rows)
 
     def modes(self) -> list[Mode]:
@@ -57,14 +57,16 @@ class Report:
                     found.append(mode)
         return found
 
-    def save(self, path: PathLike, log_name: str, facts: list[str], warnings: list[str], tally: Tally) -> None:
-        (start, end), fit = self._series.span(), self.fit.verdict(tally)
+    def save(self, path: PathLike, log_name: str, facts: list[str], warnings: list[str], events: list[Event]) -> None:
+        start, end = self._series.span()
+        misfits = [f"From {event.start - start:.1f} s: {event.text}" for event in events if event.kind == "misfit"]
         uncovered = ["These estimates are smoothed. The certificate is the filter's, and does not cover them."]
         data = json.dumps(self._series.drawing(), allow_nan=False).replace("<", "\\u003c")
         body = f"""\
 {paragraphs([f"{log_name}: {end - start:.1f} s. Times are in seconds from {_instant(start)}."])}
 {paragraphs(warnings, "warning")}{paragraphs(facts, "fact")}
-<h2>Model fit</h2>{paragraphs([fit.text], "warning" if fit.doubtful else "")}{paragraphs([BLIND_SPOTS], "aside")}
+<h2>Model fit</h2>{paragraphs(misfits, "warning") or paragraphs(["No misfit was found."])}
+{paragraphs([BLIND_SPOTS], "aside")}
 <h2>Oscillations of the speed</h2>{self._oscillations()}
 <noscript><p class="warning">The plots need JavaScript.</p></noscript>
 <nav><button id="reset">Show all</button> <output id="view"></output>

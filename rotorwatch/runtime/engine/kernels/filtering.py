@@ -10,7 +10,7 @@ import numpy as np
 from rotorwatch.devices.frames import MEASURED, PREDICTED, REJECTED, STALE
 from rotorwatch.devices.machines.models import DELTA, SPEED, TM
 from rotorwatch.runtime.engine.jit import Record, Records, kernel
-from rotorwatch.runtime.engine.kernels import aligned, bands, recovery, screening, thesis
+from rotorwatch.runtime.engine.kernels import aligned, bands, changes, recovery, screening, thesis
 from rotorwatch.runtime.engine.kernels.arithmetic import times
 from rotorwatch.runtime.engine.kernels.layout import EMPTY, GOOD, NO_STATE
 from rotorwatch.runtime.engine.kernels.screening import NONE, OFF_LINE, RECOVERY, RESTART, STANDSTILL, UNEXCITED
@@ -31,7 +31,7 @@ def _start(unit: Record, before: Record, slot: Record, reason: int, running: boo
     loaded = abs(slot.torque) > screening.HOUSE_LOAD
     if slot.slip < -screening.GRID_SLIP or (slot.slip > screening.GRID_SLIP and loaded):  # the channel is wrong
         slot.x[SPEED], slot.x[TM] = slip, slot.torque + unit.damping * slip
-    slot.recovering = 0
+    slot.recovering, slot.step, slot.miss, slot.leftover = 0, 0j, 0j, 0j
     if reason == RECOVERY and running:
         slot.x[TM], slot.level, slot.opened = before.x[TM], before.level, before.opened
         if abs(slot.x[SPEED] - known) > recovery.FREQUENCY_GLITCH and loaded:
@@ -46,6 +46,7 @@ def _coast(unit: Record, before: Record, slot: Record, compared: bool) -> None:
     if compared:
         aligned.predict(unit, before, slot)
     aligned.hold(before, slot)
+    slot.leftover = before.leftover
     if recovery.fault_is_over(unit, before):
         recovery.release(unit, slot)
     if before.recovering:
@@ -72,6 +73,7 @@ def _screen_and_filter(unit: Record, before: Record, slot: Record, running: bool
         aligned.predict(unit, before, slot)
     if running and measured:
         aligned.compare(unit, before, slot)
+        changes.note(before, slot)
         if recovery.follows_outage(unit, before, slot):
             reason, afresh = RECOVERY, recovery.is_cold(unit, before, slot)
         else:
@@ -84,6 +86,7 @@ def _screen_and_filter(unit: Record, before: Record, slot: Record, running: bool
         else:
             aligned.correct(unit, before, slot)
         bands.learn(unit, before, slot)
+        changes.note_leftover(unit, slot)
         reason = RESTART if screening.lost_track(unit, slot) else reason
     elif running and not afresh:
         _coast(unit, before, slot, measured)
@@ -127,7 +130,7 @@ def update(unit: Record, theses: Records | None, before: Record, slot: Record) -
 
 @kernel
 def report(unit: Record, theses: Records | None, slot: Record, row: Record) -> None:
-    row.status, row.reason = slot.status, slot.reason
+    row.status, row.reason, row.step, row.miss = slot.status, slot.reason, slot.step, slot.miss
     row.residual_d, row.residual_q = slot.residual.real, slot.residual.imag
     if slot.coast > unit.stale_frames:
         row.vd = row.vq = row.id = row.iq = math.nan

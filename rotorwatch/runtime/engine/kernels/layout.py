@@ -3,7 +3,7 @@
 import numpy as np
 
 from rotorwatch.devices.frames import STATUSES
-from rotorwatch.runtime.engine.kernels import aligned, bands, recovery, screening
+from rotorwatch.runtime.engine.kernels import aligned, bands, changes, recovery, screening
 
 # Every packet ends in exactly one of these.
 FATES = ("accepted", "invalid", "duplicate", "late", "early", "off_grid", "time_jump")
@@ -20,6 +20,7 @@ SLOT = np.dtype(
         ("coast", "i8"),  # frames since the last correction
         *aligned.SLOT_FIELDS,
         *bands.SLOT_FIELDS,
+        *changes.SLOT_FIELDS,
         *screening.SLOT_FIELDS,
         ("content", "i1"),
         ("status", "i1"),

@@ -1,4 +1,4 @@
-"""The engine for one unit, frame by frame: the Python API."""
+"""The engine and the findings for one unit, frame by frame: the Python API."""
 
 import math
 import struct
@@ -7,8 +7,10 @@ import warnings
 from rotorwatch.design.file import Design, notice
 from rotorwatch.devices.frames import Estimate, Frame, as_estimates
 from rotorwatch.errors import InputError
-from rotorwatch.runtime.engine.core import Engine, FilterDesign
+from rotorwatch.runtime.engine.core import FilterDesign
 from rotorwatch.runtime.engine.kernels.buffer import MAX_TIME_S
+from rotorwatch.runtime.findings.events import Event
+from rotorwatch.runtime.findings.watched_engine import WatchedEngine
 
 
 class Estimator:
@@ -19,7 +21,7 @@ class Estimator:
     """
 
     def __init__(self, design: FilterDesign, wait: float | None = None) -> None:
-        self._engine = Engine([design], wait)
+        self._engine = WatchedEngine([design], wait)
         if isinstance(design, Design) and (text := notice(design)):
             warnings.warn(text, stacklevel=2)
 
@@ -38,6 +40,10 @@ class Estimator:
     def finish(self) -> list[Estimate]:
         """At the end of the data: the estimates still waiting for an earlier frame."""
         return as_estimates(self._engine.finish())
+
+    def events(self) -> list[Event]:
+        """The events that were raised or ended since the last call. One that ends comes again, under the same id."""
+        return self._engine.take_events()
 
     @property
     def counts(self) -> dict[str, int]:

@@ -1,0 +1,91 @@
+"""The engine with the findings behind it. The service, replay, the rig and the Python API all run this.
+
+Each kind of finding has a kernel that watches every row and keeps a few numbers for each unit. When it has something to
+say it sets its flag, the scan stops, and its `respond` puts that into words. Only measured frames decide anything, so
+it does not matter how the rows are cut, or how long a service goes on predicting after the last one.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rotorwatch.devices.frames import MEASURED, Rows
+from rotorwatch.runtime.engine.core import Engine, FilterDesign
+from rotorwatch.runtime.engine.jit import Records, entry
+from rotorwatch.runtime.findings import misfit
+from rotorwatch.runtime.findings.events import Event, Ledger, final_states
+from rotorwatch.runtime.findings.settings import FindingSettings
+
+WATCH = np.dtype(
+    [
+        ("enabled", "?"),
+        ("has_angle", "?"),
+        ("rate", "f8"),
+        ("last_time", "f8"),  # of the last measured frame
+        ("misfit", misfit.STATE),
+    ],
+    align=True,
+)
+
+
+@entry
+def scan(watches: Records, rows: Rows, first: int) -> int:
+    """Gives the position of the first row after which a finding wants a response, or the number of rows."""
+    for position in range(first, len(rows)):
+        row = rows[position]
+        watch = watches[row.unit]
+        if not watch.enabled:
+            continue
+        calling = False
+        if row.status == MEASURED:
+            calling = misfit.watch(watch, watch.misfit, row)
+            watch.last_time = row.time
+        misfit.widen(watch.misfit, row)
+        if calling:
+            return position
+    return len(rows)
+
+
+class WatchedEngine(Engine):
+    def __init__(
+        self,
+        designs: Sequence[FilterDesign],
+        wait: float | None = None,
+        settings: FindingSettings | None = None,
+    ) -> None:
+        settings = settings or FindingSettings()
+        self.ledger, self._watched = Ledger(), [design.unit for design in designs]
+        self._indices = {unit.name: index for index, unit in enumerate(self._watched)}
+        self._watches = np.zeros(len(designs), WATCH)
+        for watch, unit in zip(self._watches, self._watched, strict=True):
+            if settings.enabled and unit.reads_phasors:
+                watch["enabled"], watch["has_angle"], watch["rate"] = True, True, unit.pmu.rate
+                misfit.configure(watch["misfit"], unit)
+        self._watching = bool(self._watches["enabled"].any())
+        super().__init__(designs, wait)
+        if self._watching or not designs:
+            scan(self._watches, self._rows[:0], 0)  # compile now, not on the first packet
+
+    def do_without_angle(self) -> None:
+        """For frames whose voltage has no angle, in which a switching cannot be read."""
+        self._watches["has_angle"] = False
+
+    def index_of(self, name: str) -> int:
+        return self._indices[name]
+
+    def take_events(self) -> list[Event]:
+        """The events that were raised or ended since the last call."""
+        return self.ledger.take()
+
+    def standing(self, index: int = 0) -> list[Event]:
+        """The unit's events that have not ended, as they are now."""
+        return final_states(self.ledger.standing(self._watched[index].name).values())
+
+    def _take(self) -> Rows:
+        rows, position = super()._take(), 0
+        while self._watching and position < len(rows) and (position := scan(self._watches, rows, position)) < len(rows):
+            row = rows[position]
+            watch, unit = self._watches[row["unit"]], self._watched[row["unit"]]
+            misfit.respond(watch["misfit"], unit, row, self.ledger)
+            position += 1
+        return rows
