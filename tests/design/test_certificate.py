@@ -124,7 +124,7 @@ OUTPUT = np.diag([180 / np.pi, 1000, 0, 0, 0, 0, 0, 0]) ** 2  # degrees, and tho
 
 def test_the_certificate_must_pay_for_the_error_in_angle_and_speed(steam):
     _, model, claim = steam
-    assert model.H.T @ model.H == pytest.approx(OUTPUT)
+    assert pytest.approx(OUTPUT) == model.H.T @ model.H
     least = max(eigh(OUTPUT, spare, eigvals_only=True)[-1] for spare, _ in link_forms(model, claim))
     assert 0.95 < least < 1
     for scale, verdict in ((1.001 * least, None), (0.999 * least, "the link's inequality")):

@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from scipy import signal
 
 import rotorwatch
+from rotorwatch.devices.frames import Frame
 from rotorwatch.devices.machines.simulator import Scenario, simulate
 from rotorwatch.replay import output
 from rotorwatch.replay.log import Log
@@ -18,8 +19,7 @@ from rotorwatch.views.report.oscillation import find_modes
 from rotorwatch.views.report.page import Report
 from rotorwatch.views.report.power_plane import region_image
 from tests.conftest import KUNDUR, UNITS, needs_field_data
-from tests.support.recordings import FIELD, NAMES, SIMULATED, replay
-from tests.support.steady_gain import altered
+from tests.support.recordings import FIELD, replay
 
 NAME = """<script>alert("x")</script><!-- 'a' & b"""
 TIME = np.arange(1800) / 30 - 5
@@ -29,7 +29,7 @@ def reported(design, log):
     playback, report = Playback(design, Log(log, design.unit)), Report(design, None)
     for rows in playback:
         report(rows)
-    return report, playback.tally
+    return report, playback.events
 
 
 def swing(hertz, damping, size=2e-3):
@@ -98,18 +98,12 @@ def test_the_new_england_oscillation_is_found(designs, name):
     assert all(mode.damping is None for mode in modes)
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_the_fit_is_doubted_only_with_wrong_constants(designs, name):
-    design = designs(name)
-
-    def doubted(log, **changes):
-        unit = replace(design.unit, machine=replace(design.unit.machine, **changes))
-        report, tally = reported(altered(design, unit), SIMULATED / name / log)
-        return report.fit.verdict(tally).doubtful
-
-    assert not doubted("pmu.csv") and not doubted("pmu-lossy.csv")
-    for key, factor in (("H", 0.5), ("H", 2), ("rated_mva", 1.5)):
-        assert doubted("pmu.csv", **{key: factor * getattr(design.unit.machine, key)})
+def test_the_page_shows_a_misfit_only_where_there_is_one(cli, design_file, frames, tmp_path):
+    for turn, words in ((0, "No misfit was found"), (30, "the current was turned")):
+        frames[:, 4] += turn
+        output.write_columns(tmp_path / "log.csv", dict(zip(Frame._fields[:6], frames.T, strict=False)))
+        assert cli("replay", design_file("kundur-g3"), tmp_path / "log.csv", "--report", tmp_path / "r.html")[0] == 0
+        assert words in (tmp_path / "r.html").read_text()
 
 
 def test_the_regions_image_agrees_with_the_filter_in_steady_state(design):

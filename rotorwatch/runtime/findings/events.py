@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import msgspec
 
-Kind = Literal["misfit"]
+Kind = Literal["misfit", "disturbance", "oscillation", "loss_of_excitation", "pole_slip", "separation"]
 MOST_WAITING = 100_000  # reports that nobody has taken
 
 

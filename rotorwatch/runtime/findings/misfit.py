@@ -18,6 +18,7 @@ from rotorwatch.runtime.engine.jit import Record, kernel
 from rotorwatch.runtime.engine.kernels.arithmetic import square, times
 from rotorwatch.runtime.engine.kernels.screening import NONE
 from rotorwatch.runtime.findings.events import Ledger
+from rotorwatch.runtime.findings.settings import FindingSettings
 
 STEADY_S = 1.0  # the voltage and power are judged as means over this long
 SILENCE_S = 60.0
@@ -52,7 +53,7 @@ STATE = np.dtype(
     [
         ("reactances", "f8", (SPANS,)),  # that a step of the current meets, by the frames lost across it
         *((name, "f8") for name in ("omega0", "inertia", "resistance")),
-        ("call", "i8"),
+        ("call", "i8"),  # what `respond` is wanted for, or 0
         ("band_deg", "f8"),  # the least band of the angle while a misfit stands, or 0
         # The present stretch of STEADY_S.
         *((name, "f8") for name in ("since", "frames", "voltage", "current", "power")),
@@ -78,7 +79,7 @@ def _reactances(machine: PhasorMachine, rate: float) -> list[float]:
     return [machine.xd2 - (step.C @ step.gamma1)[1, ID] for step in steps]
 
 
-def configure(state: Record, unit: Unit) -> None:
+def configure(state: Record, unit: Unit, settings: FindingSettings) -> None:
     machine = phasor_machine(unit)
     state["reactances"] = np.add(_reactances(machine, unit.pmu.rate), transformer_of(unit)[0].imag)
     state["omega0"], state["inertia"], state["resistance"] = math.tau * machine.frequency_hz, 2 * machine.H, machine.ra
@@ -117,15 +118,26 @@ def _note_steady(state: Record, row: Record, span: float, power: float, current_
 
 
 @kernel
-def watch(unit: Record, state: Record, row: Record) -> bool:
+def _clock_stepped(state: Record, row: Record, step: complex, miss: complex) -> bool:
+    """Whether the current and the flux moved in proportion, as when V and I are turned or scaled together."""
+    reactance = state.reactances[0]
+    expected = times(step, complex(row.vd - reactance * row.iq, row.vq + reactance * row.id))
+    return square(times(miss, complex(row.id + 0.0, row.iq + 0.0)) - expected) < 0.1 * square(expected)
+
+
+@kernel
+def watch(unit: Record, state: Record, row: Record) -> None:
     time, span, step, miss = row.time, row.time - unit.last_time, row.step + 0j, row.miss + 0j
     power, current_square = 1.0 * row.vd * row.id + row.vq * row.iq, 1.0 * row.id * row.id + row.iq * row.iq
     torque, frames, jump = power + state.resistance * current_square, span * unit.rate, math.sqrt(square(step))
+    sudden = jump > LEAST_STEP + PACE_FACTOR * frames * state.pace
     if row.reason != NONE or not (0 < span < LONGEST_SPAN_S and frames < SPANS and unit.has_angle):
         state.swing, frames = math.nan, max(frames, 1.0)
-        if row.reason != NONE or jump > LEAST_STEP + PACE_FACTOR * frames * state.pace:
+        if row.reason != NONE or sudden:
             state.calm_since = time
-    elif jump > LEAST_STEP + PACE_FACTOR * frames * state.pace:
+    elif sudden and _clock_stepped(state, row, step, miss):
+        state.swing, state.calm_since = math.nan, time
+    elif sudden:
         if math.isnan(state.began) and time - state.calm_since > SETTLED_S:
             state.began, state.weight, state.span, state.missed, state.product = unit.last_time, 0.0, 0.0, 0.0, 0j
             state.speed = state.expected = state.gained = state.swing = state.agreement = state.blur = 0.0
@@ -149,7 +161,6 @@ def watch(unit: Record, state: Record, row: Record) -> bool:
     state.call = SWITCHING * (time - state.began >= EPISODE_S) + STEADY * _note_steady(
         state, row, span, power, current_square
     )
-    return bool(state.call)
 
 
 @kernel

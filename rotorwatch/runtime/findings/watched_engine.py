@@ -1,7 +1,7 @@
 """The engine with the findings behind it. The service, replay, the rig and the Python API all run this.
 
 Each kind of finding has a kernel that watches every row and keeps a few numbers for each unit. When it has something to
-say it sets its flag, the scan stops, and its `respond` puts that into words. Only measured frames decide anything, so
+say it sets its `call`, the scan stops, and its `respond` puts that into words. Only measured frames decide anything, so
 it does not matter how the rows are cut, or how long a service goes on predicting after the last one.
 """
 
@@ -16,13 +16,14 @@ from rotorwatch.runtime.findings import misfit
 from rotorwatch.runtime.findings.events import Event, Ledger, final_states
 from rotorwatch.runtime.findings.settings import FindingSettings
 
+FINDINGS = {"misfit": misfit}
 WATCH = np.dtype(
     [
         ("enabled", "?"),
         ("has_angle", "?"),
         ("rate", "f8"),
         ("last_time", "f8"),  # of the last measured frame
-        ("misfit", misfit.STATE),
+        *((name, finding.STATE) for name, finding in FINDINGS.items()),
     ],
     align=True,
 )
@@ -36,12 +37,11 @@ def scan(watches: Records, rows: Rows, first: int) -> int:
         watch = watches[row.unit]
         if not watch.enabled:
             continue
-        calling = False
         if row.status == MEASURED:
-            calling = misfit.watch(watch, watch.misfit, row)
+            misfit.watch(watch, watch.misfit, row)
             watch.last_time = row.time
         misfit.widen(watch.misfit, row)
-        if calling:
+        if watch.misfit.call:
             return position
     return len(rows)
 
@@ -60,7 +60,8 @@ class WatchedEngine(Engine):
         for watch, unit in zip(self._watches, self._watched, strict=True):
             if settings.enabled and unit.reads_phasors:
                 watch["enabled"], watch["has_angle"], watch["rate"] = True, True, unit.pmu.rate
-                misfit.configure(watch["misfit"], unit)
+                for name, finding in FINDINGS.items():
+                    finding.configure(watch[name], unit, settings)
         self._watching = bool(self._watches["enabled"].any())
         super().__init__(designs, wait)
         if self._watching or not designs:
@@ -86,6 +87,9 @@ class WatchedEngine(Engine):
         while self._watching and position < len(rows) and (position := scan(self._watches, rows, position)) < len(rows):
             row = rows[position]
             watch, unit = self._watches[row["unit"]], self._watched[row["unit"]]
-            misfit.respond(watch["misfit"], unit, row, self.ledger)
+            for name, finding in FINDINGS.items():
+                if watch[name]["call"]:
+                    finding.respond(watch[name], unit, row, self.ledger)
+                    watch[name]["call"] = 0
             position += 1
         return rows

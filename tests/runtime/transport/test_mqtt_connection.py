@@ -189,3 +189,21 @@ def test_a_refused_subscription_is_named(tmp_path):
             )
     finally:
         broker.kill()
+
+
+def test_what_must_arrive_waits_for_the_broker(mosquitto):
+    connection = MqttConnection(BrokerAccess.parse(mosquitto.url), "x", STATUS, {})
+    for number in range(40):
+        connection.send_surely("rotorwatch/x/event", b"%d" % number)
+    with Listener(mosquitto) as listener:
+        qualities = []
+        listener.client.message_callback_add(
+            "rotorwatch/x/event", lambda _, __, m: qualities.append((m.qos, m.payload))
+        )
+        listener.client.subscribe("rotorwatch/#", qos=1)
+
+        async def scenario():
+            await until(lambda: len(qualities) == 40)
+
+        drive(connection, scenario)
+    assert qualities == [(1, b"%d" % number) for number in range(40)]

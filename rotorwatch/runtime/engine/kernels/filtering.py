@@ -103,7 +103,7 @@ def _screen_and_filter(unit: Record, before: Record, slot: Record, running: bool
 @kernel
 def update(unit: Record, theses: Records | None, before: Record, slot: Record) -> None:
     """Fill in the slot's state from the slot before it. Nothing else is read, so a rerun is exact."""
-    slot.residual = complex(math.nan, math.nan)
+    slot.residual, slot.step, slot.miss = complex(math.nan, math.nan), 0j, 0j
     running, reason = before.coast <= unit.stale_frames, NONE
     if theses is not None and not unit.reads_phasors:
         if running:
@@ -130,7 +130,8 @@ def update(unit: Record, theses: Records | None, before: Record, slot: Record) -
 
 @kernel
 def report(unit: Record, theses: Records | None, slot: Record, row: Record) -> None:
-    row.status, row.reason, row.step, row.miss = slot.status, slot.reason, slot.step, slot.miss
+    row.status, row.reason, row.field = slot.status, slot.reason, math.nan
+    row.step, row.miss = slot.step, slot.miss
     row.residual_d, row.residual_q = slot.residual.real, slot.residual.imag
     if slot.coast > unit.stale_frames:
         row.vd = row.vq = row.id = row.iq = math.nan
