@@ -49,7 +49,7 @@ class Playback:
     ) -> None:
         self.unit, self._log, self._link = design.unit, log, link or LossyLink()
         wait = recording.wait if recording and wait is None else wait
-        self._engine = WatchedEngine([design], wait, findings)
+        self._engine = WatchedEngine([design], wait, findings, live=False)
         self._recording = None if self._link.delay[1] else recording
         self._statuses = np.zeros(len(STATUSES), int)
         self._last_stamps = np.zeros(0)

@@ -13,11 +13,14 @@ from rotorwatch.devices.frames import ESTIMATE_ROW, STATUSES, TIME, Frame, Rows,
 from rotorwatch.devices.machines.unit import MAX_WAIT_S, Unit
 from rotorwatch.devices.quantities import Array
 from rotorwatch.errors import InputError
+from rotorwatch.runtime.engine import linking
 from rotorwatch.runtime.engine.kernels import buffer, thesis
 from rotorwatch.runtime.engine.kernels.buffer import MAX_TIME_S, ROUNDING_S, SILENCE_S
 from rotorwatch.runtime.engine.kernels.configuration import configure, lay_out_rings
-from rotorwatch.runtime.engine.kernels.layout import DUPLICATE, FATES, LATE, NO_FRAME, TIME_JUMP, UNIT
+from rotorwatch.runtime.engine.kernels.layout import DUPLICATE, FATES, LATE, NO_FRAME, SLOT, TIME_JUMP, UNIT
 from rotorwatch.runtime.engine.kernels.screening import REASONS
+
+linking.Link.records = UNIT, SLOT, SLOT
 
 _SINGLE = struct.Struct(f"q{len(Frame._fields)}dd")  # owner, frame, now
 _NO_FRAMES = np.zeros((0, len(Frame._fields)))
@@ -50,9 +53,12 @@ class _Held(NamedTuple):
 
 
 class Engine:
-    """Filters any number of units. Results are tables of ESTIMATE_ROW, in order for each unit."""
+    """Filters any number of units. Results are tables of ESTIMATE_ROW, in order for each unit.
 
-    def __init__(self, designs: Sequence[FilterDesign], wait: float | None = None) -> None:
+    A `live` engine has compiled all that it may need when it is made. Any other leaves the rest until it is needed.
+    """
+
+    def __init__(self, designs: Sequence[FilterDesign], wait: float | None = None, live: bool = True) -> None:
         if wait is not None and not 0 <= wait <= MAX_WAIT_S:
             raise InputError(f"wait is {wait:g}; give seconds from 0 to {MAX_WAIT_S:g}")
         self._units, theses = np.zeros(len(designs), UNIT), np.zeros(len(designs), thesis.MODEL)
@@ -77,6 +83,8 @@ class Engine:
         self._published: list[Rows] = []
         # Compile now, not on the first packet.
         self.advance(-math.inf)
+        for link in linking.LINKS.values() if live else ():
+            link.bind()
 
     def feed(
         self, frames: Array, now: Array | None = None, owners: NDArray[np.int64] | None = None, trusted: bool = False
@@ -173,6 +181,7 @@ class Engine:
     ) -> tuple[int, bool]:
         memory = self._units, self._theses, self._ring
         served, count, in_doubt = buffer.feed(*memory, owners, frames, now, self._rows, trusted, through)
+        linking.check()
         self._published.append(np.frombuffer(bytearray(self._row_bytes[: count * ESTIMATE_ROW.itemsize]), ESTIMATE_ROW))
         return served, in_doubt
 

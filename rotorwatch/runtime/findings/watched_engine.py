@@ -52,6 +52,7 @@ class WatchedEngine(Engine):
         designs: Sequence[FilterDesign],
         wait: float | None = None,
         settings: FindingSettings | None = None,
+        live: bool = True,
     ) -> None:
         settings = settings or FindingSettings()
         self.ledger, self._watched = Ledger(), [design.unit for design in designs]
@@ -63,7 +64,7 @@ class WatchedEngine(Engine):
                 for name, finding in FINDINGS.items():
                     finding.configure(watch[name], unit, settings)
         self._watching = bool(self._watches["enabled"].any())
-        super().__init__(designs, wait)
+        super().__init__(designs, wait, live)
         if self._watching or not designs:
             scan(self._watches, self._rows[:0], 0)  # compile now, not on the first packet
 

@@ -14,6 +14,7 @@ from rotorwatch.runtime.engine.kernels import aligned, bands, changes, recovery,
 from rotorwatch.runtime.engine.kernels.arithmetic import times
 from rotorwatch.runtime.engine.kernels.layout import EMPTY, GOOD, NO_STATE
 from rotorwatch.runtime.engine.kernels.screening import NONE, OFF_LINE, RECOVERY, RESTART, STANDSTILL, UNEXCITED
+from rotorwatch.runtime.engine.linking import apart
 
 
 @kernel
@@ -53,9 +54,10 @@ def _coast(unit: Record, before: Record, slot: Record, compared: bool) -> None:
         recovery.keep(before, slot)
 
 
-@kernel
-def _screen_and_filter(unit: Record, before: Record, slot: Record, running: bool) -> int:
+@apart
+def _screen_and_filter(unit: Record, before: Record, slot: Record, still_running: int) -> int:
     """Gives the verdict on the frame; one that is not used is predicted like a lost one."""
+    running = still_running > 0
     slot.last_flux, slot.power, slot.repeats = before.last_flux, before.power, before.repeats
     slot.lively, slot.doubted, slot.astray, slot.unexcited = (
         before.lively,
@@ -93,7 +95,7 @@ def _screen_and_filter(unit: Record, before: Record, slot: Record, running: bool
     if afresh or reason == RESTART:
         _start(unit, before, slot, reason, running)
         if reason == RECOVERY:
-            recovery.begin_cold(unit, before, slot)
+            recovery.begin_cold(unit, before, slot, min(before.coast, unit.stale_frames))
     # Off nominal frequency the angle would grow without end and lose its precision.
     if abs(slot.x[DELTA]) > math.pi:
         slot.x[DELTA] -= math.tau * np.rint(slot.x[DELTA] / math.tau)

@@ -14,6 +14,7 @@ from rotorwatch.devices.quantities import Array
 from rotorwatch.runtime.engine.jit import Record, kernel
 from rotorwatch.runtime.engine.kernels import aligned, screening
 from rotorwatch.runtime.engine.kernels.arithmetic import square, times
+from rotorwatch.runtime.engine.linking import apart
 
 RECOVERY_S = 1.5
 CALM_RECOVERY_S, CALM_DOUBT = 0.5, 0.03  # it is shorter when the drive is in less doubt than this
@@ -170,7 +171,7 @@ def _set_ramp(model: Record, steps: int) -> None:
 
 
 @kernel
-def _cross_gap(model: Record, before: Record, slot: Record, outage: bool, turn: float) -> float:
+def _cross_gap(model: Record, before: Record, slot: Record, outage: int, turn: float) -> float:
     """The prediction, as model.shift from slot.x, and its covariance. Gives the doubt about the drive."""
     steps, P, column = before.coast + 1, model.P, model.column
     span = steps / model.rate
@@ -244,21 +245,22 @@ def _store(model: Record, slot: Record) -> None:
         slot.covariance[k] = model.P[_ROWS[k], _COLUMNS[k]]
 
 
-@kernel
-def begin_cold(model: Record, before: Record, slot: Record) -> None:
+@apart
+def begin_cold(model: Record, before: Record, slot: Record, missed: int) -> int:
     """After `aligned.start`: the state fits the frame, but may be far from steady."""
     for k in range(_PAIRS):
         i, j = _ROWS[k], _COLUMNS[k]
         model.P[i, j] = model.P[j, i] = model.cold_covariance[k]
-    gained = (slot.x[TM] - slot.torque) * min(before.coast, model.stale_frames) / (2 * model.rate * model.inertia)
+    gained = (slot.x[TM] - slot.torque) * missed / (2 * model.rate * model.inertia)
     model.P[SPEED, SPEED] += gained * gained  # if this frame's torque has acted for half the gap
     _measure(model, slot, model.flux_variance)
     _store(model, slot)
     slot.recovering = math.ceil(RECOVERY_S * model.rate)
+    return 0
 
 
-@kernel
-def correct(model: Record, before: Record, slot: Record, outage: bool) -> None:
+@apart
+def correct(model: Record, before: Record, slot: Record, outage: int) -> int:
     """After `aligned.compare`, in place of the certified correction. `outage` is true for the first frame back."""
     residual, doubt, variance = slot.residual, 0.0, model.flux_variance * max(1.0, slot.level)
     # The predicted angle may be far off, so linearise about the one that leaves E″ where it was on the rotor,
@@ -279,3 +281,4 @@ def correct(model: Record, before: Record, slot: Record, outage: bool) -> None:
     if outage:
         seconds = RECOVERY_S if doubt > CALM_DOUBT else CALM_RECOVERY_S
         slot.recovering, slot.doubted = max(slot.recovering, math.ceil(seconds * model.rate)), 0
+    return 0
