@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
 
 import numpy as np
 
@@ -18,13 +19,15 @@ from rotorwatch.runtime.findings.settings import FindingSettings
 from rotorwatch.runtime.findings.watched_engine import WatchedEngine
 from rotorwatch.runtime.service.recorder import Recording
 
+Chunk = TypeVar("Chunk")
+
 FRAMES_PER_FEED = 16_000  # their rows fit one call of the kernel
 # Gaps are filled with rows, so few frames at a time go in where the stamps are far apart.
 ROWS_PER_FEED = 200_000
 
 
-def _read_ahead(chunks: Iterator[Packets]) -> Iterator[Packets]:
-    """Parsing releases the GIL, so the next chunk is read while this one is filtered."""
+def _ahead(chunks: Iterator[Chunk]) -> Iterator[Chunk]:
+    """Parsing and filtering release the GIL, so each makes its next chunk while the last one is being used."""
     with ThreadPoolExecutor(1) as reader:
         coming = reader.submit(lambda: next(chunks, None))
         while (chunk := coming.result()) is not None:
@@ -72,7 +75,8 @@ class Playback:
         return self._engine.tally()
 
     def __iter__(self) -> Iterator[Rows]:
-        yield from map(self._counted, self._as_recorded(self._recording) if self._recording else self._as_logged())
+        rows = self._as_recorded(self._recording) if self._recording else self._as_logged()
+        yield from _ahead(map(self._counted, rows))
         others = [text for code, text in self._reviewer.review().warnings.items() if code not in ("data", "misfit")]
         self.events = final_states([*self.events, *self._engine.standing()])
         misfits = [f"misfit: {event.text}" for event in self.events if event.kind == "misfit"]
@@ -89,7 +93,7 @@ class Playback:
     def _as_logged(self) -> Iterator[Rows]:
         # Rows past the newest frame are kept back: at the end of the log they would be frames that never were.
         ahead = np.zeros(0, ESTIMATE_ROW)
-        for packets in _read_ahead(in_arrival_order(self._carried())):
+        for packets in _ahead(in_arrival_order(self._carried())):
             for part in self._portions(packets):
                 rows = self._engine.feed(packets.frames[part], packets.arrival[part])
                 ahead = joined(ahead, rows) if len(ahead) else rows

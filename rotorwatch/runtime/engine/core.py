@@ -14,6 +14,7 @@ from rotorwatch.devices.machines.unit import MAX_WAIT_S, Unit
 from rotorwatch.devices.quantities import Array
 from rotorwatch.errors import InputError
 from rotorwatch.runtime.engine import linking
+from rotorwatch.runtime.engine.first_run import sharing_the_work
 from rotorwatch.runtime.engine.kernels import buffer, thesis
 from rotorwatch.runtime.engine.kernels.buffer import MAX_TIME_S, ROUNDING_S, SILENCE_S
 from rotorwatch.runtime.engine.kernels.configuration import configure, lay_out_rings
@@ -82,9 +83,15 @@ class Engine:
         self._held: dict[int, list[_Held]] = {}
         self._published: list[Rows] = []
         # Compile now, not on the first packet.
+        aligned = self._units["reads_phasors"].any() or not designs
+        links = [name for name, link in linking.LINKS.items() if aligned and (live or not link.seldom)]
+        with sharing_the_work(links):
+            self._compile()
+        for name in links:
+            linking.LINKS[name].bind()
+
+    def _compile(self) -> None:
         self.advance(-math.inf)
-        for link in linking.LINKS.values() if live else ():
-            link.bind()
 
     def feed(
         self, frames: Array, now: Array | None = None, owners: NDArray[np.int64] | None = None, trusted: bool = False

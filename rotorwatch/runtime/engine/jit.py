@@ -1,13 +1,11 @@
 """How the kernels are compiled."""
 
 import hashlib
-import logging
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
 from numpy.typing import NDArray
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -47,22 +45,3 @@ def cached(compiler: Callable[..., Any], function: Callable[..., Any]) -> Any:
 def entry(function: Function) -> Function:
     """Compile a function that Python calls."""
     return cast(Function, cached(lambda **options: numba.njit(no_cfunc_wrapper=True, **options), function))
-
-
-class _Announcer(event.Listener):  # type: ignore[misc]
-    """Says once that compiling has begun, since a silent wait looks like a hang."""
-
-    said = False
-
-    def on_start(self, event: Any) -> None:
-        if not self.said and event.data["dispatcher"].py_func.__qualname__.endswith(_DIGEST):
-            self.said = True
-            logging.getLogger("rotorwatch").warning(
-                "Compiling the filter. This takes some seconds, the first time only."
-            )
-
-    def on_end(self, event: Any) -> None:
-        pass
-
-
-event.register("numba:compile", _Announcer())

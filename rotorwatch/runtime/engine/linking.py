@@ -25,6 +25,7 @@ class Link:
     records: tuple[Any, ...] = ()  # the dtypes of the first three
 
     def __init__(self, function: Callable[..., int]) -> None:
+        self.seldom = False
         self.failure: BaseException | None = None
         self._function, self._compiled = function, None
         self._stub = _C_FUNCTION(self._first_call)
@@ -64,6 +65,13 @@ def apart(function: Function) -> Function:
         return numba.int64(unit, before, slot, numba.int64), generate
 
     return cast(Function, intrinsic(typing))
+
+
+def seldom(function: Function) -> Function:
+    """The same for one that many a replay never needs."""
+    caller = apart(function)
+    LINKS[function.__name__].seldom = True
+    return caller
 
 
 def check() -> None:

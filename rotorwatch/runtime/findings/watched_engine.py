@@ -65,8 +65,11 @@ class WatchedEngine(Engine):
                     finding.configure(watch[name], unit, settings)
         self._watching = bool(self._watches["enabled"].any())
         super().__init__(designs, wait, live)
-        if self._watching or not designs:
-            scan(self._watches, self._rows[:0], 0)  # compile now, not on the first packet
+
+    def _compile(self) -> None:
+        super()._compile()
+        if self._watching or not self._watched:
+            scan(self._watches, self._rows[:0], 0)
 
     def do_without_angle(self) -> None:
         """For frames whose voltage has no angle, in which a switching cannot be read."""

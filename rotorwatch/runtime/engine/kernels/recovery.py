@@ -14,7 +14,7 @@ from rotorwatch.devices.quantities import Array
 from rotorwatch.runtime.engine.jit import Record, kernel
 from rotorwatch.runtime.engine.kernels import aligned, screening
 from rotorwatch.runtime.engine.kernels.arithmetic import square, times
-from rotorwatch.runtime.engine.linking import apart
+from rotorwatch.runtime.engine.linking import seldom
 
 RECOVERY_S = 1.5
 CALM_RECOVERY_S, CALM_DOUBT = 0.5, 0.03  # it is shorter when the drive is in less doubt than this
@@ -245,7 +245,7 @@ def _store(model: Record, slot: Record) -> None:
         slot.covariance[k] = model.P[_ROWS[k], _COLUMNS[k]]
 
 
-@apart
+@seldom
 def begin_cold(model: Record, before: Record, slot: Record, missed: int) -> int:
     """After `aligned.start`: the state fits the frame, but may be far from steady."""
     for k in range(_PAIRS):
@@ -259,7 +259,7 @@ def begin_cold(model: Record, before: Record, slot: Record, missed: int) -> int:
     return 0
 
 
-@apart
+@seldom
 def correct(model: Record, before: Record, slot: Record, outage: int) -> int:
     """After `aligned.compare`, in place of the certified correction. `outage` is true for the first frame back."""
     residual, doubt, variance = slot.residual, 0.0, model.flux_variance * max(1.0, slot.level)
