@@ -12,11 +12,11 @@ import numpy as np
 from rotorwatch.devices.frames import MEASURED, Rows
 from rotorwatch.runtime.engine.core import Engine, FilterDesign
 from rotorwatch.runtime.engine.jit import Records, entry
-from rotorwatch.runtime.findings import misfit
+from rotorwatch.runtime.findings import misfit, stability
 from rotorwatch.runtime.findings.events import Event, Ledger, final_states
 from rotorwatch.runtime.findings.settings import FindingSettings
 
-FINDINGS = {"misfit": misfit}
+FINDINGS = {"misfit": misfit, **stability.FINDINGS}
 WATCH = np.dtype(
     [
         ("enabled", "?"),
@@ -37,11 +37,12 @@ def scan(watches: Records, rows: Rows, first: int) -> int:
         watch = watches[row.unit]
         if not watch.enabled:
             continue
+        unstable = stability.watch(watch, row)
         if row.status == MEASURED:
             misfit.watch(watch, watch.misfit, row)
             watch.last_time = row.time
         misfit.widen(watch.misfit, row)
-        if watch.misfit.call:
+        if unstable or watch.misfit.call:
             return position
     return len(rows)
 
@@ -84,6 +85,7 @@ class WatchedEngine(Engine):
 
     def standing(self, index: int = 0) -> list[Event]:
         """The unit's events that have not ended, as they are now."""
+        stability.refresh(self._watches[index], self._watched[index], self.ledger)
         return final_states(self.ledger.standing(self._watched[index].name).values())
 
     def _take(self) -> Rows:
