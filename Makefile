@@ -22,6 +22,7 @@ bench: .venv/installed-dev
 
 verify: .venv/installed-dev
 	$(BIN)/python -m benchmarks.verification
+	$(BIN)/python -m benchmarks.calibration
 	$(BIN)/python -m benchmarks.mostar
 
 papers: .venv/installed-dev

@@ -7,13 +7,15 @@ from scipy.ndimage import uniform_filter1d
 
 from rotorwatch.calibration.likelihood import Likelihood
 from rotorwatch.calibration.search import Fit, cost
+from rotorwatch.calibration.verdict import unknowable
 from rotorwatch.devices.quantities import Array
 from rotorwatch.errors import InputError
 
 TURNS_TRIED_DEG = np.arange(-150, 181, 30)
 # Beyond the first of each pair a fit is doubted, and beyond the second refused.
 TURN_DEG = (2.0, 8.0)
-RATIO = (1.17, 1.35)
+RATIO = (1.15, 1.35)
+WORST_DATA_SHEET = 1.25  # a few constants may be off together by chance
 POOR_PER_NOISE, POOR_PU, POOR_OVER_S = 2.5, 0.006, 1.0
 
 
@@ -28,11 +30,13 @@ def likeliest_turn(likelihood: Likelihood) -> Array:
     return np.asarray(points[np.argmin(costs)])
 
 
-def wiring_doubts(likelihood: Likelihood, fit: Fit, widths: Array) -> list[str]:
+def turn_doubts(likelihood: Likelihood, fit: Fit, widths: Array) -> list[str]:
     """Raises InputError where the wiring is plainly wrong. The fit must have had the wiring free."""
-    values, width = likelihood.parameters.values(fit.point), dict(zip(likelihood.parameters.names, widths, strict=True))
-    turn, ratio, doubts = math.remainder(math.degrees(values["turn"]), 360), values["ratio"], []
-    if abs(turn) > max(TURN_DEG[0], 1.5 * math.degrees(width["turn"])):
+    index, doubts = likelihood.parameters.names.index("turn"), []
+    turn = math.remainder(math.degrees(likelihood.parameters.values(fit.point)["turn"]), 360)
+    if abs(turn) > max(TURN_DEG[0], 1.5 * math.degrees(widths[index])):
+        if "H" in unknowable(likelihood):  # with no sudden event, a change of the turbine's power can look the same
+            return ["these events are too gentle to show that the wiring is right; record a fault or a line trip"]
         reverse = str(not likelihood.unit.pmu.reverse_current).lower()
         text = (
             f"the current is reversed; set pmu.reverse_current = {reverse}"
@@ -43,15 +47,26 @@ def wiring_doubts(likelihood: Likelihood, fit: Fit, widths: Array) -> list[str]:
         if abs(turn) > TURN_DEG[1]:
             raise InputError(f"{text}. Nothing was written")
         doubts.append(text)
-    if (factor := max(ratio, 1 / ratio)) > RATIO[0] and math.log(factor) > min(width["ratio"], math.log(RATIO[1])):
-        text = (
-            f"the reactances and H are off together, as if the current read {1 / ratio:.2g} times its true size; "
-            "check the current transformer's ratio, rated_mva, and that the constants are on that rating"
-        )
-        if factor > RATIO[1] and math.log(factor) > width["ratio"]:
-            raise InputError(f"{text}. Nothing was written")
-        doubts.append(text)
     return doubts
+
+
+def ratio_doubts(moved: dict[str, float]) -> list[str]:
+    """A wrong ratio is the same as every reactance scaled one way, and H the other. Raises InputError if it is plain.
+
+    `moved` holds the fractions by which the pinned constants have moved.
+    """
+    logs = np.log1p([move for name, move in moved.items() if name.startswith("x")])
+    logs = np.append(logs, [-math.log1p(moved["H"])] if "H" in moved else [])
+    if len(logs) < 2 or logs.min() < 0 < logs.max():
+        return []
+    factor = math.exp(abs(logs.mean()))
+    text = (
+        f"the constants are off together, as if the current read {math.exp(-logs.mean()):.2g} times its true size; "
+        "check the current transformer's ratio, rated_mva, and that the constants are on that rating"
+    )
+    if factor > RATIO[1]:
+        raise InputError(f"{text}. Nothing was written")
+    return [text] if factor > (RATIO[0] if len(logs) > 3 else WORST_DATA_SHEET) else []
 
 
 def poorly_fitted(likelihood: Likelihood, fit: Fit) -> dict[int, float]:
@@ -61,6 +76,7 @@ def poorly_fitted(likelihood: Likelihood, fit: Fit) -> dict[int, float]:
     # What a switching or a gap explains is not the model's fault, and no single frame may decide.
     expected = np.sum(fit.innovations.variances[:, :2], axis=1)
     rough = uniform_filter1d(signals["roughness"] + signals["bridging"], 5) > 5 * signals["current_noise"]
+    rough |= ~signals["has_angle"]
     for event in np.unique(signals["event"]).tolist():
         counted = (signals["event"] == event) & signals["seen"]
         limit = max(POOR_PER_NOISE * math.sqrt(2) * float(signals["voltage_noise"][counted][0]), POOR_PU)

@@ -220,7 +220,7 @@ def _correct(model: Record, frame: Record, channel: int) -> tuple[float, float]:
         h[i] = model.outputs[channel, i]
     reactance, turned = model.stator.imag + model.transformer.imag, 0.0
     noise = model.noise**2 * (frame.voltage_noise**2 + (reactance * frame.current_noise) ** 2)
-    noise += (model.rough_flux * reactance * frame.roughness) ** 2
+    noise += (model.rough_flux * frame.roughness) ** 2
     if channel == D_AXIS:
         error, turned = flux.real - model.saliency * current.imag, flux.imag + model.saliency * current.real
     elif channel == Q_AXIS:

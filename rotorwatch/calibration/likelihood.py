@@ -30,6 +30,7 @@ CALM_START = np.array([0.005, 0.002, 0.01, 0.005, 0.005, 0.003, 0.003, 0.1])
 ROUGH_START = np.array([0.2, 0.01, 0.3, 0.1, 0.1, 0.1, 0.1, 1.0])
 FIELD_OFFSET = 0.05  # of a measured field voltage: the winding's resistance changes with its temperature
 SPEED_OVER_S = 0.2
+USUAL_FIELD_S = 7.0
 
 
 class Innovations(NamedTuple):
@@ -53,7 +54,7 @@ class Likelihood:
         """Raises ValueError if the point's machine is not physical."""
         values = self.parameters.values(point)
         machine = self.parameters.machine(values)
-        wiring = cmath.rect(values["ratio"], values["turn"])
+        wiring = cmath.rect(1, values["turn"])
         steady, events = self._steady_states(machine, wiring), self._openings["event"]
         starts, spreads = np.zeros((2, events.max() + 1, STATES))
         starts[events], spreads[events] = steady, np.where(self._openings["calm"][:, None], CALM_START, ROUGH_START)
@@ -83,6 +84,9 @@ class Likelihood:
         model["lag_gains"], model["lag_shares"] = [values[name] for name in lags], -np.expm1(-self._step / seconds)
         for name in ("damping", *NOISE, "field_voltage_scale", "field_current_scale", "field_current_noise"):
             model[name] = values.get(name, 0.0)
+        if A[EQ1, EFD]:  # Efd acts over T′d0, so a fit could otherwise shrink its walk by a longer T′d0
+            for name in ("efd_walk", "efd_activity"):
+                model[name] /= A[EQ1, EFD] * USUAL_FIELD_S
         return models
 
     def _steady_states(self, machine: PhasorMachine, wiring: complex) -> Array:

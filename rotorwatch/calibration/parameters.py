@@ -44,10 +44,10 @@ NOISE = {
     "efd_walk": Prior(0.05, 1),
     "efd_activity": Prior(10, 1),
     "flux_activity": Prior(0.01, 1),
-    "rough_drive": Prior(0.3, 0.7),
-    "rough_flux": Prior(0.1, 0.7),
+    "rough_drive": Prior(0.2, 0.7),
+    "rough_flux": Prior(0.02, 0.7),
 }
-WIRING = {"turn": Prior(0, math.radians(30), signed=True), "ratio": Prior(1, 1)}
+WIRING = {"turn": Prior(0, math.radians(30), signed=True)}
 # (the smaller, the larger), from the top of each chain down.
 _ORDER = (
     *(("xd1", "xd"), ("xq1", "xq"), ("xd2", "xq"), ("xd2", "xq1"), ("xd2", "xd1"), ("xl", "xd2")),

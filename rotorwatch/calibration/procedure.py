@@ -1,9 +1,9 @@
 """A whole calibration, from logs to a new unit."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace as replace_fields
 
-import numpy as np
 from msgspec.structs import replace
 
 from rotorwatch.calibration import checks, verdict
@@ -16,7 +16,7 @@ from rotorwatch.calibration.signals import prepare
 from rotorwatch.calibration.uncertainty import ENOUGH_EVENTS, half_widths
 from rotorwatch.devices.frames import TIME
 from rotorwatch.devices.machines.log_mapping import LogMapping
-from rotorwatch.devices.machines.unit import DATA_SHEET, Unit, phasor_machine
+from rotorwatch.devices.machines.unit import DATA_SHEET, Tolerance, Unit, phasor_machine
 from rotorwatch.devices.quantities import Array
 from rotorwatch.errors import InputError
 from rotorwatch.files import PathLike
@@ -83,8 +83,8 @@ def calibrate_on(unit: Unit, finder: EventFinder, progress: Progress = lambda st
         events = [event for number, event in enumerate(events) if number not in poor]
         likelihood = Likelihood(unit, prepare(unit, events))
         fit = _fit_with_wiring(likelihood)
-    if not checks.poorly_fitted(likelihood, fit):
-        doubts += checks.wiring_doubts(likelihood, fit, half_widths(likelihood, fit))
+    if likelihood.signals["has_angle"].any() and not checks.poorly_fitted(likelihood, fit):
+        doubts += checks.turn_doubts(likelihood, fit, half_widths(likelihood, fit))
 
     progress("Fitting the constants")
     fit = _fit_as_wired(likelihood, fit.point)
@@ -107,12 +107,8 @@ def _fit_with_wiring(likelihood: Likelihood) -> Fit:
 
 
 def _fit_as_wired(likelihood: Likelihood, wired: Array) -> Fit:
-    """A ratio is the same as all reactances and H scaled together, so they take it over."""
-    parameters, point = likelihood.parameters, wired.copy()
-    scaling = np.log(parameters.values(point)["ratio"])
-    for index, name in enumerate(parameters.constants):
-        point[index] += scaling * (name.startswith("x") - (name == "H")) / parameters.spreads[index]
-    point[parameters.indices(WIRING)] = 0
+    point = wired.copy()
+    point[likelihood.parameters.indices(WIRING)] = 0
     return search(likelihood, point, _all_but(likelihood, WIRING))
 
 
@@ -125,8 +121,8 @@ def _fit_doubts(likelihood: Likelihood, fit: Fit, events: list[Stretch]) -> list
     if doubts:
         doubts.append("check the wiring, the ratings, [transformer] and the model, and that the logs are of this unit")
     values, priors = likelihood.parameters.values(fit.point), likelihood.parameters.priors
-    for name in ("H", "xq", "xd1"):
-        if name in values and not 1 / (2 * FAR) < (factor := values[name] / priors[name].centre) < 2 * FAR:
+    for name in sorted({"H", "xq", "xd1"} & values.keys() - verdict.unknowable(likelihood).keys()):
+        if not 1 / (2 * FAR) < (factor := values[name] / priors[name].centre) < 2 * FAR:
             doubts.append(f"{name} fits best at {values[name]:.3g}, {factor:.2g} times the unit file's; check it")
     return doubts if doubts or fit.settled else ["the search for the constants did not settle"]
 
@@ -149,11 +145,24 @@ def _conclude(
     start[parameters.indices(fixed)] = 0
     fit = search(likelihood, start, free)
 
+    moved = verdict.moves(parameters, fit.point, pinned)
+    tolerance_floor, restored = Tolerance(), held
+    if ratio_doubts := checks.ratio_doubts(moved):
+        warnings = [*warnings, *ratio_doubts, "so the tolerances are left as wide as a data sheet's"]
+        pinned = {name: math.hypot(width, moved[name] / (1 + moved[name])) for name, width in pinned.items()}
+        tolerance_floor = DATA_SHEET
+    elif verdict.confirms(moved, pinned):
+        restored = parameters.constants
+        pinned = {name: math.hypot(width, moved[name]) for name, width in pinned.items()}
+        notes.append("the events agree with the unit file's constants, so only the tolerances are new")
+
     def unit_at(point: Array) -> Unit:
         point = point.copy()
-        point[parameters.indices(held)] = 0
+        point[parameters.indices(restored)] = 0
         machine = verdict.rounded_machine(parameters, point, phasor_machine(unit))
-        return replace(unit, machine=machine, tolerance=verdict.tolerance(unit, pinned))
+        return replace(
+            unit, machine=machine, tolerance=verdict.widest(verdict.tolerance(unit, pinned), tolerance_floor)
+        )
 
     after, left_out = unit_at(fit.point), None
     if len(events) > 1:
@@ -176,7 +185,7 @@ def _conclude(
 def _needs(likelihood: Likelihood) -> list[str]:
     needs = verdict.unknowable(likelihood)
     return [
-        f"to find {', '.join(name for name in needs if needs[name] == need)} takes {need}"
+        f"{', '.join(name for name in needs if needs[name] == need)} cannot be found without {need}"
         for need in dict.fromkeys(needs.values())
     ]
 

@@ -18,6 +18,7 @@ FIELD_CONSTANTS = ("xd", "Td10")  # without a field measurement, the exciter can
 TRANSIENTS = ("H", "xd2", "xq1", "Tq10")  # those that move the angle in a swing
 SUDDEN_POWER = 0.01
 FIGURES = 4
+CONFIRMING_RMS, CONFIRMING_MOST = 0.9, 1.6  # of the moves, in half-widths
 
 
 def stated_tolerance(unit: Unit) -> Tolerance:
@@ -61,6 +62,21 @@ def pinned_widths(likelihood: Likelihood, point: Array, widths: Array) -> dict[s
         if (better or refuted) and name not in unknowable(likelihood):
             pinned[name] = math.expm1(width)
     return pinned
+
+
+def moves(parameters: Parameters, point: Array, pinned: dict[str, float]) -> dict[str, float]:
+    """How far the fit puts each pinned constant from the unit file, as a fraction."""
+    values = parameters.values(point)
+    return {name: values[name] / parameters.priors[name].centre - 1 for name in pinned}
+
+
+def confirms(moved: dict[str, float], pinned: dict[str, float]) -> bool:
+    """Whether the fit is as close to the unit file as it would be if the file were right.
+
+    Such a file is left as it is, since moving its constants would only add the fit's own error.
+    """
+    shares = np.array([moved[name] / width for name, width in pinned.items()])
+    return bool(np.mean(shares**2) < CONFIRMING_RMS**2 and np.abs(shares).max() < CONFIRMING_MOST)
 
 
 def rounded_machine(parameters: Parameters, point: Array, before: PhasorMachine) -> PhasorMachine:

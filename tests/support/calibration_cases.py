@@ -52,7 +52,7 @@ def data_sheet(random: np.random.Generator, unit: Unit) -> Unit:
         values = asdict(unit.machine)
         for name in WRONG_ON_A_DATA_SHEET:
             if name in values:
-                values[name] *= 1 + random.choice([-1, 1]) * random.uniform(0.1, 0.2)
+                values[name] *= 1 + float(random.choice([-1, 1])) * random.uniform(0.1, 0.2)
         try:
             return replace(unit, machine=type(unit.machine)(**values))
         except ValueError:
