@@ -6,6 +6,7 @@ import msgspec
 import numpy as np
 
 from benchmarks.outages import outages, rejections
+from benchmarks.stability import stability
 from benchmarks.tables import table
 from rotorwatch import Design, design_filter, load_unit
 from rotorwatch.design.lipschitz_lmi import solve_lipschitz
@@ -27,6 +28,7 @@ from tests.support.recordings import (
     rmse,
 )
 from tests.support.spikes import with_spikes
+from tests.support.steady_gain import altered
 from tests.support.thesis_cases import CASES as THESIS_CASES
 from tests.support.thesis_cases import EXAMPLE_5, EXAMPLE_6, run_case
 
@@ -70,7 +72,7 @@ def wrong_xq(designs: dict[str, Design]) -> None:
     rows = []
     for name, design in designs.items():
         machine = msgspec.structs.replace(design.unit.machine, xq=1.1 * design.unit.machine.xq)
-        wrong = SimpleNamespace(unit=msgspec.structs.replace(design.unit, machine=machine), gain=design.gain)
+        wrong = altered(design, msgspec.structs.replace(design.unit, machine=machine))
         errors = rmse(
             replay(wrong, SIMULATED / name / "pmu.csv"),
             load_truth(SIMULATED / name / "truth.csv"),
@@ -139,6 +141,7 @@ def main() -> None:
         field()
     thesis(case_study)
     attenuation(designs, case_study)
+    stability()
 
 
 if __name__ == "__main__":

@@ -69,10 +69,10 @@ class Inequalities:
         pick = np.vstack([angle, np.eye(len(angle))[size : size + len(self._axes)]])
         return form - pick.T @ W @ pick
 
-    def _link(self, before: Any, S: list[Any], constraints: list[Any]) -> None:
+    def _link(self, before: Any, S: list[Any], laws: Array, constraints: list[Any]) -> None:
         axes = np.eye(self.model.size + len(self._axes))
         error, costs = axes[: self.model.size], [A.T @ X @ A for (A, _, _), X in zip(self._lifted, S, strict=True)]
-        for law in np.unique(self.model.laws, axis=0):
+        for law in np.unique(laws, axis=0):
             form = error.T @ before @ error - sum(share * cost for share, cost in zip(law, costs, strict=True) if share)
             constraints.append(at_least(self._at_corners(form, axes[0], constraints, self.model.corners), MARGIN))
 
@@ -87,7 +87,9 @@ class Inequalities:
         size, physical = self.model.size, self._scale / self.model.sigma
         P, S, growth = symmetric(size), [symmetric(size) for _ in self._lifted], cp.Variable(nonneg=True)
         constraints: list[Any] = [at_least(P, stride.smallest_share), cp.trace(P) == size]
-        self._link((1 - decay / self._rate) * P + growth / self._rate * np.eye(size), S, constraints)
+        # Each law involves every S before it, which is slow. Those left out here are met in `certify`.
+        laws = np.vstack([self.model.laws[:SHORT_GAPS], self.model.laws[-1]])
+        self._link((1 - decay / self._rate) * P + growth / self._rate * np.eye(size), S, laws, constraints)
         cost = GROWTH_PRICE * growth + stride.price * cp.sum_squares(P - np.eye(size))
         axes, products = np.eye(size + len(self._axes)), {}
         for ((cell, mood), local), (n, (_, M, C)) in product(models.items(), enumerate(self._lifted)):
@@ -117,7 +119,7 @@ class Inequalities:
         # The output is scaled to what P loses in a frame, and the inputs against it, so that the unknowns are near 1.
         share, output, constraints = math.sqrt(decay / self._rate), model.H @ self._scale, [at_least(P, MARGIN)]
         output_size = float(np.linalg.norm(output, 2)) / share
-        self._link(P - output.T @ output / output_size**2, S, constraints)
+        self._link(P - output.T @ output / output_size**2, S, model.laws, constraints)
         for n, (_, M, C) in enumerate(self._lifted):
             directions, sizes, _ = np.linalg.svd(self._unscale @ model.D[n])
             D = (directions * sizes)[:, sizes > 1e-6 * sizes[0]]

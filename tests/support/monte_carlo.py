@@ -74,8 +74,8 @@ def euler_generator_gain(unit: Unit, L: Array, runs: int) -> float:
 def aligned_gain(design: FilterDesign, runs: int, steps: int = 400) -> float:
     """The largest gain of the running filter on a sampled GENROU, at random loads, through the design's link.
 
-    Only the noise that is put in counts as input. The certificate also counts the drive's error in lost frames, and
-    counts each frame's drive error twice, so this is the stricter test.
+    Only the noise that is put in counts as input. The certificate counts each frame's drive error twice, and the
+    error only at the frames that arrive, so this is the stricter test.
     """
     unit, random, worst = design.unit, np.random.default_rng(0), 0.0
     machine, noise, rate = unit.machine, unit.noise, unit.pmu.rate

@@ -11,7 +11,7 @@ from rotorwatch.devices.machines.unit import Unit
 from rotorwatch.runtime.engine.jit import Record, kernel
 from rotorwatch.runtime.engine.kernels.arithmetic import square
 
-DRIFT_S, FADING_S = 0.12, 0.6
+DRIFT_S, FADING_S = 0.12, 2.0  # swings, and the governor's answer to them, last for seconds
 DRIFT_ONSET, DRIFT_SPAN = 4.0, 8.0  # the recent mean residual's square, over what noise alone gives
 SWING_ONSET, SWING_SPAN = 0.02, 0.1  # Tm − Te, per unit
 # A switching makes the current jump: by more than any swing does, and by far more than it has lately been moving.
