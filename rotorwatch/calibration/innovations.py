@@ -30,7 +30,8 @@ from rotorwatch.devices.quantities import Array
 from rotorwatch.runtime.engine.jit import Record, Records, entry, kernel
 
 D_AXIS, Q_AXIS, FIELD_CURRENT = range(3)
-CHANNELS, LAGS, GOVERNOR_LAGS = 3, 5, 2
+CHANNELS = 3
+LAGS, DEMAND_LAG = 7, 2  # two of the governor, one before the exciter's limits, and the rest beside them
 OUTLIER = 25.0  # an innovation whose square is this many times its variance has half the weight
 ANGLE_WALK = 0.3  # rad/√s, where the log has no angle and the rotor's is against the voltage
 
@@ -46,13 +47,15 @@ MODEL = np.dtype(
         *((name, "f8") for name in ("step", "saliency", "damping", "noise", "rough_drive", "rough_flux")),
         *((name, "f8") for name in ("tm_walk", "tm_activity", "efd_walk", "efd_activity", "flux_activity")),
         *((name, "f8") for name in ("field_voltage_scale", "field_current_scale", "field_current_noise")),
+        *((name, "f8") for name in ("exciter_direct", "exciter_share", "exciter_input_limit", "exciter_ceiling")),
+        *((name, "f8") for name in ("stabiliser_direct", "stabiliser_lagged")),
         ("excitation", "i8"),
         # The filter's working memory.
         *((name, "f8", (STATES, STATES)) for name in ("P", "A", "AP")),
         *((name, "f8", (STATES,)) for name in ("x", "ahead", "h", "gain")),
         *((name, "f8", (DRIVES,)) for name in ("u", "slope")),
         ("lags", "f8", (LAGS,)),
-        ("turned_by", "f8"),
+        *((name, "f8") for name in ("turned_by", "first_efd", "limited")),
         *((name, "c16") for name in ("flux", "current", "drive_current", "flux_dq", "current_dq")),
         *((name, "f8") for name in ("saturation", "terminal_voltage", "first_voltage", "first_speed", "supplied")),
     ],
@@ -122,10 +125,11 @@ def _open(model: Record, frame: Record, start: Array, spread: Array) -> None:
             model.P[i, j] = spread[i] * spread[i] if i == j else 0.0
     for i in range(LAGS):
         model.lags[i] = 0.0
-    model.first_voltage, model.first_speed = model.terminal_voltage, start[SPEED]
+    model.first_voltage, model.first_speed, model.limited = model.terminal_voltage, start[SPEED], 0.0
     if math.isnan(frame.field_voltage):
         model.supplied = 0.0
         model.x[EFD] += _field_saturation(model)
+        model.first_efd = model.x[EFD]
     else:
         model.supplied, model.x[EFD] = model.field_voltage_scale * frame.field_voltage, 0.0
     _turn(model, start[DELTA])
@@ -136,13 +140,17 @@ def _regulate(model: Record, frame: Record) -> tuple[float, float]:
     """What is added to the states Tm and Efd through this step."""
     slip, sag = model.first_speed - model.x[SPEED], model.first_voltage - model.terminal_voltage
     slip = slip if frame.has_angle else 0.0
-    tm, supplied = model.damping * slip, 0.0
+    sag = min(sag, model.exciter_input_limit)
+    lags, gains = model.lags, model.lag_gains
     for i in range(LAGS):
-        model.lags[i] += model.lag_shares[i] * ((slip if i < GOVERNOR_LAGS else sag) - model.lags[i])
-        if i < GOVERNOR_LAGS:
-            tm += model.lag_gains[i] * model.lags[i]
-        else:
-            supplied += model.lag_gains[i] * model.lags[i]
+        lags[i] += model.lag_shares[i] * ((slip if i < DEMAND_LAG else sag) - lags[i])
+    tm = model.damping * slip + gains[0] * lags[0] + gains[1] * lags[1]
+    demand = model.exciter_direct * sag + gains[DEMAND_LAG] * lags[DEMAND_LAG]
+    limited = model.first_efd + model.limited + model.exciter_share * (demand - model.limited)
+    model.limited = min(max(limited, -model.exciter_ceiling), model.exciter_ceiling) - model.first_efd
+    supplied = model.limited + model.stabiliser_direct * slip + model.stabiliser_lagged * lags[0]
+    for i in range(DEMAND_LAG + 1, LAGS):
+        supplied += gains[i] * lags[i]
     if not math.isnan(frame.field_voltage):
         supplied = model.field_voltage_scale * frame.field_voltage
     efd, model.supplied = (model.supplied + supplied) / 2 - _field_saturation(model), supplied

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rotorwatch.calibration import innovations
-from rotorwatch.calibration.parameters import NOISE, Parameters, Prior
+from rotorwatch.calibration.parameters import EXCITER_LAGS_S, NOISE, REGULATORS, Parameters, Prior
 from rotorwatch.calibration.signals import Signals
 from rotorwatch.devices.machines.models import (
     DELTA,
@@ -24,7 +24,7 @@ from rotorwatch.devices.machines.models import (
 from rotorwatch.devices.machines.unit import Unit, phasor_machine, transformer_of
 from rotorwatch.devices.quantities import Array
 
-EXCITER_LAGS_S = (0.05, 0.4, 3.0)
+DEMAND_LAG_S = 7.0
 # How far each state may be from the steady state of an event's first frame: if it opens calmly, and if not.
 CALM_START = np.array([0.005, 0.002, 0.01, 0.005, 0.005, 0.003, 0.003, 0.1])
 ROUGH_START = np.array([0.2, 0.01, 0.3, 0.1, 0.1, 0.1, 0.1, 1.0])
@@ -79,10 +79,15 @@ class Likelihood:
         model["wiring"], model["transformer"] = wiring, transformer_of(self.unit)[0]
         model["stator"], model["saliency"] = complex(machine.ra, machine.xd2), machine.saliency
         model["step"], model["excitation"] = self._step, machine.states[-1]
-        lags = ("governor_fast", "governor_slow", "exciter_fast", "exciter_middle", "exciter_slow")
-        seconds = np.array([values["governor_fast_s"], values["governor_slow_s"], *EXCITER_LAGS_S])
+        lags = ("governor_fast", "governor_slow", "exciter_lagged", *EXCITER_LAGS_S)
+        seconds = np.array(
+            [values["governor_fast_s"], values["governor_slow_s"], DEMAND_LAG_S, *EXCITER_LAGS_S.values()]
+        )
         model["lag_gains"], model["lag_shares"] = [values[name] for name in lags], -np.expm1(-self._step / seconds)
-        for name in ("damping", *NOISE, "field_voltage_scale", "field_current_scale", "field_current_noise"):
+        model["exciter_share"] = -math.expm1(-self._step / values["exciter_s"])
+        for name in REGULATORS.keys() & set(innovations.MODEL.names or ()):
+            model[name] = values[name]
+        for name in (*NOISE, "field_voltage_scale", "field_current_scale", "field_current_noise"):
             model[name] = values.get(name, 0.0)
         if A[EQ1, EFD]:  # Efd acts over T′d0, so a fit could otherwise shrink its walk by a longer T′d0
             for name in ("efd_walk", "efd_activity"):

@@ -25,16 +25,21 @@ class Prior(NamedTuple):
 # S10 stands for the size of the saturation curve, whose shape is kept. D cannot be told from the governor.
 CONSTANT_SPREADS = dict.fromkeys(("H", "xd", "xq", "xd1", "xq1", "xd2", "S10"), 0.15)
 CONSTANT_SPREADS |= dict.fromkeys(("Td10", "Tq10", "Td20", "Tq20"), 0.2)
-# Tm answers the speed, and Efd the voltage, through lags with free gains.
+EXCITER_LAGS_S = {"exciter_fastest": 0.05, "exciter_fast": 0.3, "exciter_slow": 0.9, "exciter_slowest": 2.5}
+# Tm answers the speed, and Efd the voltage and the speed, through lags with free gains. One path has limits.
 REGULATORS = {
     "damping": Prior(0, 1, signed=True),
     "governor_fast": Prior(3, 6, signed=True),
     "governor_slow": Prior(10, 15, signed=True),
     "governor_fast_s": Prior(0.3, 1),
     "governor_slow_s": Prior(4, 0.8),
-    "exciter_fast": Prior(0, 30, signed=True),
-    "exciter_middle": Prior(0, 50, signed=True),
-    "exciter_slow": Prior(0, 100, signed=True),
+    "exciter_direct": Prior(10, 30, signed=True),
+    "exciter_s": Prior(0.15, 1),
+    "exciter_ceiling": Prior(5.5, 0.3),
+    "exciter_input_limit": Prior(0.2, 1),
+    "exciter_lagged": Prior(0, 100, signed=True),
+    **dict.fromkeys(EXCITER_LAGS_S, Prior(0, 20, signed=True)),
+    **dict.fromkeys(("stabiliser_direct", "stabiliser_lagged"), Prior(0, 50, signed=True)),
 }
 # What the regulators' lags miss is a random walk, per √s: a part that is always there, and one that follows activity.
 NOISE = {
