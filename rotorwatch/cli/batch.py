@@ -29,7 +29,7 @@ def batch(
     from rotorwatch.design.file import load_design
     from rotorwatch.devices.machines.unit import MAX_WAIT_S
     from rotorwatch.replay.archive import run_task, write_summary
-    from rotorwatch.replay.archive_tasks import SUMMARY_FILE, Entry, Options, plan, read_manifest
+    from rotorwatch.replay.archive_tasks import EVENTS_FILE, SUMMARY_FILE, Entry, Options, plan, read_manifest
     from rotorwatch.replay.archive_workers import run_locally, run_on_cluster
     from rotorwatch.replay.smoother import require_smoothable
     from rotorwatch.views.replay_files import replay_to_files
@@ -64,6 +64,8 @@ def batch(
     finally:
         if results:
             write_summary(output, results)
+    kinds = Counter(event["kind"] for result in results if result.outcome for event in result.outcome.events)
+    print(f"Events: {tally(dict(kinds.most_common()))}; see {output / EVENTS_FILE}")
     states = Counter(result.state for result in results)
     print(f"{len(tasks)} logs: {tally(dict(sorted(states.items())))}; see {output / SUMMARY_FILE}")
     if states["failed"]:

@@ -69,7 +69,7 @@ def hil(
         checks = judge(scenario.limits, run)
         print(*run.facts, sep="\n")
         for row in (verdict_files.HEADER, *(check.cells for check in checks)):
-            print("{:6}{:26}{:>10}{:>10}  {}".format(*row).rstrip(), flush=True)
+            print("{:6}{:28}{:>10}{:>10}  {}".format(*row).rstrip(), flush=True)
         figure = draw_sweep(run_async(cells()), file.name) if picture else None
     if junit:
         verdict_files.write_junit(junit, file.stem, checks, run.facts)

@@ -41,6 +41,7 @@ def replay(
     from rotorwatch.design.document import read_document
     from rotorwatch.design.file import load_design
     from rotorwatch.replay.event_file import write_events
+    from rotorwatch.replay.event_words import timeline_lines
     from rotorwatch.replay.job import Job
     from rotorwatch.views.replay_files import replay_to_files
 
@@ -66,7 +67,7 @@ def replay(
         outcome = replay_to_files(job, output, report, plot, truth, lambda done: bar.update(task, completed=done))
     if events:
         write_events(events, outcome.events)
-    print(*outcome.notes, *outcome.summary, sep="\n")
+    print(*outcome.notes, *outcome.summary, *timeline_lines(outcome.events), sep="\n")
     for warning in outcome.warnings:
         note(f"warning: {warning}")
 

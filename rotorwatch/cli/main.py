@@ -11,6 +11,7 @@ from rotorwatch.cli import batch, calibrate, check, demo, design, inspect, live,
 from rotorwatch.cli.common import note
 from rotorwatch.cli.hil import hil
 from rotorwatch.cli.import_units import import_units
+from rotorwatch.cli.incident import incident
 from rotorwatch.cli.proxy import proxy
 from rotorwatch.errors import RotorwatchError
 
@@ -20,6 +21,7 @@ for command in (
     design.design,
     calibrate.calibrate,
     logs.replay,
+    incident,
     batch.batch,
     logs.make_log,
     live.run,

@@ -4,7 +4,7 @@ import csv
 import glob
 import hashlib
 import io
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
@@ -16,12 +16,14 @@ from rotorwatch.design.file import load_design
 from rotorwatch.devices.frames import STATUSES
 from rotorwatch.errors import RotorwatchError
 from rotorwatch.files import atomic_write, open_input
-from rotorwatch.replay.archive_tasks import SUMMARY_FILE, Task
+from rotorwatch.replay.archive_tasks import EVENTS_FILE, SUMMARY_FILE, Task
 from rotorwatch.replay.event_file import write_events
+from rotorwatch.replay.event_words import utc
 from rotorwatch.replay.job import Job, Outcome
 from rotorwatch.replay.recordings import find_recording
 
 RECEIPT, EVENTS = "done.json", "events.jsonl"
+EVENT_COLUMNS = ("log", "unit", "kind", "start_utc", "start", "end", "raised", "text", "id")
 
 Replay = Callable[[Job, Path, Path | None], Outcome]  # writes the estimates, and the report if that has a path
 
@@ -105,18 +107,35 @@ def _as_text(cell: object) -> object:
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
-def write_summary(folder: Path, results: Iterable[Result]) -> None:
-    text, folder = io.StringIO(), folder.resolve()
-    columns = ("log", "design", "unit", "result", "estimates", *STATUSES, "out_of_region", "notes", "problems")
-    writer = csv.DictWriter(text, columns, quoting=csv.QUOTE_NONNUMERIC)
+def _write_table(path: Path, columns: Iterable[str], rows: Iterable[dict[str, object]]) -> None:
+    writer = csv.DictWriter(text := io.StringIO(), list(columns), quoting=csv.QUOTE_NONNUMERIC)
     writer.writeheader()
-    for task, _, outcome, error in sorted(results, key=lambda result: result.task.stem):
-        row: dict[str, object] = {"log": str(task.log), "design": str(task.design), "result": "failed"}
-        row["problems"] = "; ".join(outcome.warnings) if outcome else error
-        if outcome:
-            row |= {"unit": outcome.unit, "result": "done", "out_of_region": outcome.out_of_region, **outcome.statuses}
-            row["estimates"] = task.output(task.options.format).relative_to(folder).as_posix()
-            row["notes"] = "; ".join([*outcome.notes, *outcome.summary[1:]])
-        writer.writerow({name: _as_text(cell) for name, cell in row.items()})
-    with atomic_write(folder / SUMMARY_FILE) as file:
+    writer.writerows({name: _as_text(cell) for name, cell in row.items()} for row in rows)
+    with atomic_write(path) as file:
         file.write(text.getvalue().encode("utf-8-sig", errors="replace"))
+
+
+def _summary_row(folder: Path, result: Result) -> dict[str, object]:
+    task, _, outcome, error = result
+    row: dict[str, object] = {"log": str(task.log), "design": str(task.design), "result": "failed"}
+    row["problems"] = "; ".join(outcome.warnings) if outcome else error
+    if outcome:
+        row |= {"unit": outcome.unit, "result": "done", "out_of_region": outcome.out_of_region, **outcome.statuses}
+        row["estimates"] = task.output(task.options.format).relative_to(folder).as_posix()
+        row["notes"], row["events"] = "; ".join([*outcome.notes, *outcome.summary[1:]]), len(outcome.events)
+    return row
+
+
+def write_summary(folder: Path, results: Sequence[Result]) -> None:
+    """Two tables: one with a row for each log, and one with a row for each event."""
+    folder, results = folder.resolve(), sorted(results, key=lambda result: result.task.stem)
+    columns = ("log", "design", "unit", "result", "estimates", *STATUSES, "out_of_region", "notes", "problems")
+    _write_table(folder / SUMMARY_FILE, (*columns, "events"), (_summary_row(folder, result) for result in results))
+    events = [
+        {"log": str(task.log), "start_utc": utc(event["start"]), **event}
+        for task, _, outcome, _ in results
+        for event in (outcome.events if outcome else ())
+    ]
+    events.sort(key=lambda event: event["start"])
+    further = sorted({key for event in events for key in event}.difference(EVENT_COLUMNS))
+    _write_table(folder / EVENTS_FILE, (*EVENT_COLUMNS, *further), events)

@@ -13,7 +13,7 @@ from rotorwatch.files import convert, read_toml, safe_file_name
 from rotorwatch.runtime.service.recorder import SETTINGS_FILE
 
 LOG_SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".xlsx", ".parquet", ".cfg", ".cff", ".pcap", ".pcapng", ".bin", ".raw")
-SUMMARY_FILE = "rotorwatch-summary.csv"
+SUMMARY_FILE, EVENTS_FILE = "rotorwatch-summary.csv", "rotorwatch-events.csv"
 
 
 class Entry(Settings, frozen=True, kw_only=True):

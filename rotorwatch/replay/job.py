@@ -1,7 +1,7 @@
 """A whole replay, from a log to sinks or to a DataFrame."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +9,7 @@ import msgspec
 import pyarrow as pa
 
 from rotorwatch.design.file import Design, load_design, notice
+from rotorwatch.devices.frames import Rows
 from rotorwatch.devices.link import LossyLink
 from rotorwatch.devices.machines.log_mapping import LogMapping
 from rotorwatch.errors import RotorwatchError
@@ -84,27 +85,43 @@ def _outcome(log: Log, playback: Playback) -> Outcome:
     return Outcome(name, statuses, playback.out_of_region, list(log.notes), lines, doubts, events)
 
 
+class Replay:
+    """Iterate for the tables of estimates, and then ask for the outcome."""
+
+    def __init__(self, job: Job) -> None:
+        self.job, self.log, self._band = job, Log(job.log, job.design.unit, job.mapping), TypicalBand()
+        recording = self.log.recording
+        if job.smooth:
+            require_smoothable(job.design.unit, recording.wait if recording and job.wait is None else job.wait)
+        self.playback = Playback(job.design, self.log, job.wait, job.link, recording, job.findings)
+
+    def __iter__(self) -> Iterator[Rows]:
+        for table in smoothed(self.job.design, self.playback) if self.job.smooth else self.playback:
+            self._band(rows := knowable(table, self.log.has_angle))
+            yield rows
+
+    def outcome(self) -> Outcome:
+        job, outcome = self.job, _outcome(self.log, self.playback)
+        outcome.warnings.extend(filter(None, [notice(job.design)]))
+        if not self.playback.fates["accepted"]:
+            found = [*outcome.notes, *outcome.summary, *(f"warning: {text}" for text in outcome.warnings)]
+            raise RotorwatchError("\n".join([f"{job.log}: no frame could be used, so nothing was written", *found]))
+        if self._band.median:
+            size = float(f"{self._band.median:.2g}")
+            outcome.summary.append(f"Median 95 % band of the angle: ±{size:g}° ({band_scope(job.design.unit)})")
+        if job.smooth:
+            outcome.summary.append(SMOOTHED)
+        return outcome
+
+
 def play(job: Job, sinks: list[Sink], progress: Callable[[float], None] | None = None) -> tuple[Outcome, Playback]:
-    log = Log(job.log, job.design.unit, job.mapping)
-    if job.smooth:
-        require_smoothable(job.design.unit, log.recording.wait if log.recording and job.wait is None else job.wait)
-    playback, band = Playback(job.design, log, job.wait, job.link, log.recording, job.findings), TypicalBand()
-    for rows in smoothed(job.design, playback) if job.smooth else playback:
-        for sink in (*sinks, band):
-            sink(knowable(rows, log.has_angle))
+    replay = Replay(job)
+    for rows in replay:
+        for sink in sinks:
+            sink(rows)
         if progress:
-            progress(log.fraction_read)
-    outcome = _outcome(log, playback)
-    outcome.warnings.extend(filter(None, [notice(job.design)]))
-    if not playback.fates["accepted"]:
-        found = [*outcome.notes, *outcome.summary, *(f"warning: {text}" for text in outcome.warnings)]
-        raise RotorwatchError("\n".join([f"{job.log}: no frame could be used, so nothing was written", *found]))
-    if band.median:
-        size = float(f"{band.median:.2g}")
-        outcome.summary.append(f"Median 95 % band of the angle: ±{size:g}° ({band_scope(playback.unit)})")
-    if job.smooth:
-        outcome.summary.append(SMOOTHED)
-    return outcome, playback
+            progress(replay.log.fraction_read)
+    return replay.outcome(), replay.playback
 
 
 def replay_log(

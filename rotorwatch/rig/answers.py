@@ -9,6 +9,7 @@ import msgspec
 import numpy as np
 
 from rotorwatch.devices.frames import STATUSES, Estimate
+from rotorwatch.rig.limits import HeardEvent
 
 NUMBERS = [name for name, kind in Estimate.__annotations__.items() if kind is float and name != "time"]
 
@@ -26,6 +27,8 @@ class Answers:
         self.columns = {name: np.full(frames, math.nan) for name in NUMBERS}
         self.statuses, self.latency = [""] * frames, np.full(frames, math.nan)
         self.counts: Counter[str] = Counter()
+        self.events: dict[tuple[str, float], HeardEvent] = {}
+        self.unreadable_events = 0
         self.heard = asyncio.Event()
         self._rate, self._epoch, self._zero = rate, 0.0, -math.inf
 
@@ -35,6 +38,17 @@ class Answers:
         self._epoch = math.ceil(now + 0.1)
         self._zero = time.monotonic() + self._epoch - now
         return self._epoch, self._zero
+
+    def receive_event(self, payload: bytes) -> None:
+        """An event comes again when it ends, and counts once."""
+        try:
+            event = msgspec.json.decode(payload, type=HeardEvent)
+        except (ValueError, RecursionError):
+            self.unreadable_events += 1
+            return
+        raised = round(event.raised - self._epoch, 6)
+        if 0 <= raised <= len(self.statuses) / self._rate:  # a broker may have kept one from an earlier run
+            self.events.setdefault((event.kind, raised), HeardEvent(event.kind, raised, event.text))
 
     def receive(self, payload: bytes) -> None:
         now = time.monotonic() - self._zero

@@ -55,11 +55,38 @@ def child(folder: Path, *arguments: object) -> Iterator[Child]:
             process.kill()
 
 
+@contextmanager
+def _inbox(receive: Receive) -> Iterator[int]:
+    """A port on loopback. Whatever has come by the end of the block is received."""
+
+    def drain() -> None:
+        with suppress(BlockingIOError):
+            while True:
+                receive(inbox.recv(65536))
+
+    with socket.socket(type=socket.SOCK_DGRAM) as inbox:
+        inbox.bind(("127.0.0.1", 0))
+        inbox.setblocking(False)
+        asyncio.get_running_loop().add_reader(inbox, drain)
+        try:
+            yield inbox.getsockname()[1]
+        finally:
+            asyncio.get_running_loop().remove_reader(inbox)
+            drain()
+
+
 @asynccontextmanager
 async def our_estimator(
-    design: Path, lockstep: bool, wait: float, folder: Path, receive: Receive
+    design: Path, lockstep: bool, wait: float, folder: Path, receive: Receive, receive_event: Receive
 ) -> AsyncIterator[Send]:
     """`design` is an absolute path."""
+    with _inbox(receive_event) as event_port:
+        async with _service(folder, _write_site(design, lockstep, wait, folder, event_port), receive) as send:
+            yield send
+
+
+def _write_site(design: Path, lockstep: bool, wait: float, folder: Path, event_port: int) -> int:
+    """Gives the port on which the estimator will listen."""
     with socket.socket(type=socket.SOCK_DGRAM) as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -68,9 +95,15 @@ async def our_estimator(
             f"""service = {{ clock = "{"lockstep" if lockstep else "wall"}", wait = {wait!r} }}
 connection = [{{ name = "rig", url = "udp-listen://127.0.0.1:{port}", format = "json" }}]
 unit = [{{ design = {msgspec.json.encode(str(design)).decode()}, connection = "rig" }}]
-output = [{{ format = "json", reply_to = "rig" }}]
+output = [{{ format = "json", reply_to = "rig" }},
+          {{ format = "json", events = true, url = "udp://127.0.0.1:{event_port}" }}]
 """.encode()
         )
+    return int(port)
+
+
+@asynccontextmanager
+async def _service(folder: Path, port: int, receive: Receive) -> AsyncIterator[Send]:
     with child(folder, "run", folder / "site.toml") as estimator:
         give_up = time.monotonic() + START_S
         while not await asyncio.to_thread(_listening, port):
@@ -110,15 +143,20 @@ async def at_address(url: str, receive: Receive) -> AsyncIterator[Send]:
 
 
 @asynccontextmanager
-async def behind_broker(broker: BrokerAccess, frames: str, estimates: str, receive: Receive) -> AsyncIterator[Send]:
+async def behind_broker(broker: BrokerAccess, frames: str, receivers: dict[str, Receive]) -> AsyncIterator[Send]:
+    """`receivers` are by topic."""
+
     async def listen() -> None:
         with suppress(aiomqtt.MqttError):  # the next publish reports it
             async for message in client.messages:
-                receive(bytes(message.payload))
+                for topic, receive in receivers.items():
+                    if message.topic.matches(topic):
+                        receive(bytes(message.payload))
 
     try:
         async with broker.client() as client:
-            await client.require_subscription(estimates)
+            for topic in receivers:
+                await client.require_subscription(topic)
             listener = asyncio.create_task(listen())
             try:
                 yield lambda payload: client.publish_nowait(frames, payload)

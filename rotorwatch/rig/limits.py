@@ -10,6 +10,7 @@ import msgspec
 import numpy as np
 
 from rotorwatch.devices.quantities import Array, NonNegative, Positive, Settings, wrap_degrees
+from rotorwatch.runtime.findings.events import Kind
 
 Count = Annotated[int, msgspec.Meta(ge=0)]
 
@@ -22,6 +23,26 @@ class Settling(Settings, frozen=True, kw_only=True):
     from_s: NonNegative = 0.0
 
 
+class Required(Settings, frozen=True, kw_only=True):
+    """An event of this kind must be raised between `from_s` and `by_s`, which is by default the end of the run."""
+
+    kind: Kind
+    from_s: NonNegative = 0.0
+    by_s: Positive | None = None
+
+    def __post_init__(self) -> None:
+        if self.by_s is not None and self.by_s <= self.from_s:
+            raise ValueError("by_s must be later than from_s; both count from the start of the run")
+
+
+class HeardEvent(msgspec.Struct, frozen=True):
+    """What the rig needs of an event. `raised` counts from the start of the run."""
+
+    kind: str
+    raised: float
+    text: str = ""
+
+
 class Limits(Settings, frozen=True, kw_only=True):
     from_s: NonNegative = 0.0
     missing: Count = 0
@@ -31,10 +52,20 @@ class Limits(Settings, frozen=True, kw_only=True):
     latency_s: dict[str, NonNegative] = msgspec.field(default_factory=dict)
     deadline_s: Positive | None = None
     missed_deadlines: Count = 0
+    require: tuple[Required, ...] = ()
+    forbid: tuple[Kind, ...] = ()
 
     def __post_init__(self) -> None:
-        if not (self.quantities or self.timed):
-            raise ValueError("nothing would be checked; give at least one of rms, max, settling, latency_s, deadline_s")
+        if not (self.quantities or self.timed or self.kinds):
+            raise ValueError(
+                "nothing would be checked; give at least one of rms, max, settling, latency_s, deadline_s, "
+                "require, forbid"
+            )
+        if "separation" in self.kinds:
+            raise ValueError("a separation takes several units, and the rig has one; use pole_slip")
+        for required in self.require:
+            if required.kind in self.forbid:
+                raise ValueError(f"{required.kind} is both required and forbidden; remove one")
         if self.missed_deadlines and not self.deadline_s:
             raise ValueError("missed_deadlines needs deadline_s")
         for key in self.latency_s:
@@ -44,6 +75,10 @@ class Limits(Settings, frozen=True, kw_only=True):
     @property
     def quantities(self) -> list[str]:
         return list(self.rms | self.max | self.settling)
+
+    @property
+    def kinds(self) -> list[Kind]:
+        return [*(required.kind for required in self.require), *self.forbid]
 
     @property
     def timed(self) -> bool:
@@ -60,6 +95,7 @@ class Run:
     latency: Array
     facts: list[str]
     failure: str | None = None
+    events: tuple[HeardEvent, ...] = ()  # in the order raised
 
     def error(self, name: str) -> Array:
         error = self.estimates[name] - self.truth[name]
@@ -87,7 +123,21 @@ class Check(NamedTuple):
 
 
 def judge(limits: Limits, run: Run) -> list[Check]:
-    return list(_checks(limits, run))
+    return [*_checks(limits, run), *_event_checks(limits, run)]
+
+
+def _event_checks(limits: Limits, run: Run) -> Iterator[Check]:
+    for required in limits.require:
+        name, by_s = f"require.{required.kind}", required.by_s or round(float(run.truth["time"][-1]), 6)
+        found = [event for event in run.events if event.kind == required.kind and event.raised >= required.from_s]
+        if found:
+            yield Check(name, found[0].raised, by_s, "seconds into the run when it was raised")
+        else:
+            yield Check(name, math.nan, by_s, f"not raised from {required.from_s:g} s on")
+    for kind in limits.forbid:
+        found = [event for event in run.events if event.kind == kind]
+        remark = f"first at {found[0].raised:.3f} s: {found[0].text}" if found else "events"
+        yield Check(f"forbid.{kind}", float(len(found)), 0, remark)
 
 
 def _checks(limits: Limits, run: Run) -> Iterator[Check]:

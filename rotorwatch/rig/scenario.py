@@ -33,6 +33,7 @@ class Device(Settings, frozen=True, kw_only=True):
     broker: BrokerSettings | None = None
     frames_topic: str | None = None
     estimates_topic: str | None = None
+    events_topic: str | None = None
     timeout_s: Annotated[float, msgspec.Meta(gt=0, le=600)] = 10.0
 
     def __post_init__(self) -> None:
@@ -47,6 +48,10 @@ class Device(Settings, frozen=True, kw_only=True):
                 require_topic(topic)
                 if not self.broker or self.frames_topic == self.estimates_topic:
                     raise ValueError("frames_topic and estimates_topic need a broker, and must differ")
+        if self.events_topic is not None:
+            require_topic(self.events_topic)
+            if not self.broker or self.events_topic in (self.frames_topic, self.estimates_topic):
+                raise ValueError("events_topic needs a broker, and must differ from the other topics")
 
     @property
     def outside(self) -> bool:
@@ -74,6 +79,13 @@ class Scenario(Settings, frozen=True, kw_only=True):
             raise ValueError(
                 'limits: lockstep has no latency and no deadlines; set device.mode = "real-time", or remove them'
             )
+        if limits.kinds and self.device.outside and not self.device.events_topic:
+            raise ValueError(
+                "limits: require and forbid need events, and this outside device publishes none that the rig can hear; "
+                "put it behind a broker and give device.events_topic, or remove them"
+            )
+        if any(max(required.from_s, required.by_s or 0) > duration for required in limits.require):
+            raise ValueError("limits.require: the run ends before an event is due; raise simulation.duration")
         for name in limits.quantities:
             if name not in TRUTH_KEYS[1:]:
                 raise ValueError(f"limits: {name!r:.40} has no truth; use one of {', '.join(TRUTH_KEYS[1:])}")
@@ -93,4 +105,6 @@ def load_scenario(path: Path) -> tuple[Scenario, Unit]:
         raise InputError(f"{path}: simulation.duration: gives more than {MAX_FRAMES} frames; shorten it")
     if scenario.limits.from_s * unit.pmu.rate >= frames:
         raise InputError(f"{path}: limits.from_s: leaves no frames to judge; lower it, or raise simulation.duration")
+    if scenario.limits.kinds and not scenario.device.outside and not unit.reads_phasors:
+        raise InputError(f"{path}: limits: the infinite-bus model raises no events; remove require and forbid")
     return scenario, unit

@@ -16,7 +16,7 @@ from rotorwatch.devices.machines.unit import Unit, load_unit
 from rotorwatch.devices.wire.json_packets import encode_frame
 from rotorwatch.errors import InputError, RotorwatchError
 from rotorwatch.rig.answers import Answers
-from rotorwatch.rig.device import DeviceError, Receive, Send, at_address, behind_broker, child, our_estimator
+from rotorwatch.rig.device import DeviceError, Send, at_address, behind_broker, child, our_estimator
 from rotorwatch.rig.faults import Faults, FaultyLink
 from rotorwatch.rig.limits import Run
 from rotorwatch.rig.scenario import Scenario
@@ -26,6 +26,7 @@ from rotorwatch.runtime.transport.broker import BrokerAccess, input_topic, outpu
 TAIL_S = 1.0  # how long after the last frame, and the device's wait, an estimate is still taken
 TICK_LEAD_S = 0.002  # a tick closes the deadlines of the next 1.5 ms, so one before a packet has to come sooner
 OBJECTS_PER_DATAGRAM = 32
+LISTED_EVENTS = 20
 
 
 class Rig:
@@ -56,28 +57,37 @@ class Rig:
         answers, link = Answers(len(self._frames), self.unit.pmu.rate), FaultyLink[bytes](faults)
         facts, failure = [], None
         try:
-            async with self._connect(answers.receive) as send:
+            async with self._connect(answers) as send:
                 if self.scenario.device.mode == "lockstep":
                     await self._lockstep(link, send, answers)
                 else:
                     facts.append(await self._real_time(link, send, answers))
             if not answers.counts["matched"]:
                 raise DeviceError("it gave no estimate for any frame; check its address, format, rate and clock")
+            if answers.unreadable_events:
+                raise DeviceError(f"{answers.unreadable_events} event(s) were not JSON with `kind` and `raised`")
         except DeviceError as error:
             failure = str(error)
         statuses = Counter(status or "unanswered" for status in answers.statuses)
         counts = {"packets": link.counts, "answers": answers.counts, "frames": statuses}
         facts += [f"{name}: {tally(kinds)}" for name, kinds in counts.items()]
-        return Run(self.truth, answers.columns, answers.statuses, answers.latency, facts, failure)
+        events = tuple(sorted(answers.events.values(), key=lambda event: event.raised))
+        facts += [f"event: {event.kind} at {event.raised:.3f} s. {event.text}" for event in events[:LISTED_EVENTS]]
+        return Run(self.truth, answers.columns, answers.statuses, answers.latency, facts, failure, events)
 
-    def _connect(self, receive: Receive) -> AbstractAsyncContextManager[Send]:
+    def _connect(self, answers: Answers) -> AbstractAsyncContextManager[Send]:
         device, name = self.scenario.device, self.unit.name
         if self._broker:
-            topics = device.frames_topic or input_topic(name), device.estimates_topic or output_topic(name, "estimate")
-            return behind_broker(self._broker, *topics, receive)
+            receivers = {device.estimates_topic or output_topic(name, "estimate"): answers.receive}
+            if device.events_topic:
+                receivers[device.events_topic] = answers.receive_event
+            return behind_broker(self._broker, device.frames_topic or input_topic(name), receivers)
         if device.url:
-            return at_address(device.url, receive)
-        return our_estimator(self._design_file, device.mode == "lockstep", self.wait, self._scratch, receive)
+            return at_address(device.url, answers.receive)
+        lockstep = device.mode == "lockstep"
+        return our_estimator(
+            self._design_file, lockstep, self.wait, self._scratch, answers.receive, answers.receive_event
+        )
 
     def _launch(self, link: FaultyLink[bytes], frame: Frame, epoch: float) -> None:
         stamped = link.faults.restamped(

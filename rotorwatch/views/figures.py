@@ -18,6 +18,8 @@ body { max-width: 960px; }
 .answer { font-size: 17px; }
 .plot { height: 280px; }
 .titled figcaption { margin: 14px 0 0; font-size: 15px; font-weight: 600; white-space: normal; }
+.events td { text-align: left; vertical-align: top; white-space: nowrap; }
+.events td:last-child { white-space: normal; min-width: 260px; }
 .wide, pre { overflow-x: auto; }
 pre { background: #f4f6f8; padding: 10px; font-size: 13px; }
 @media (max-width: 600px) {
@@ -63,15 +65,37 @@ class Curve(NamedTuple):
     values: Array
     colour: str
     dash: str | None = "solid"
+    time: Array | None = None  # its own; the line then breaks where a value is missing
 
 
 def time_plot(
     caption: str, unit: str, time: Array, curves: Sequence[Curve], view: tuple[float, float] | None = None
 ) -> str:
-    """A figure for `page`, which opens on the seconds in `view`. Plotly reads tags: keep users' text to `caption`."""
+    """A figure for `page`, which opens on the seconds in `view`."""
+    traces = [
+        go.Scatter(
+            x=time if curve.time is None else curve.time,
+            y=curve.values.astype(np.float32),
+            name=plain(curve.label),
+            **_look(curve),
+        )
+        for curve in curves
+    ]
+    return plot(caption, traces, {"title": unit, "hoverformat": ".4~g"}, view)
+
+
+def plain(text: str) -> str:
+    """Plotly reads tags in every label."""
+    return escape(text, quote=False)
+
+
+def plot(
+    caption: str, traces: Sequence[Any], y_axis: dict[str, Any], view: tuple[float, float] | None, **layout: Any
+) -> str:
+    """Any traces against time."""
     axis = {"gridcolor": GRID, "zeroline": False, "linecolor": INK, "automargin": True}
     figure = go.Figure(
-        [go.Scatter(x=time, y=curve.values.astype(np.float32), name=curve.label, **_look(curve)) for curve in curves],
+        traces,
         {
             "template": "none",
             "font": {"family": "system-ui, sans-serif", "size": 13, "color": INK},
@@ -79,7 +103,8 @@ def time_plot(
             "legend": {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom"},
             "hovermode": "x unified",
             "xaxis": axis | {"title": "Time (s)", "range": view, "hoverformat": ".3f"},
-            "yaxis": axis | {"title": unit, "hoverformat": ".4~g", "fixedrange": True},
+            "yaxis": axis | y_axis | {"fixedrange": True},
+            **layout,
         },
     )
     return (
@@ -92,7 +117,8 @@ def time_plot(
 def _look(curve: Curve) -> dict[str, Any]:
     if curve.dash is None:
         return {"mode": "markers", "marker": {"color": curve.colour, "size": 5}}
-    return {"mode": "lines", "line": {"color": curve.colour, "dash": curve.dash, "width": 1.6}, "connectgaps": True}
+    line = {"color": curve.colour, "dash": curve.dash, "width": 1.6}
+    return {"mode": "lines", "line": line, "connectgaps": curve.time is None}
 
 
 def page(name: str, kind: str, body: str) -> str:

@@ -1,5 +1,6 @@
 """Estimates to simulators and concentrators, beside or in place of the broker's topics."""
 
+import logging
 import socket
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +9,7 @@ from rotorwatch.devices.frames import Estimate
 from rotorwatch.devices.wire import encoders
 from rotorwatch.devices.wire.json_packets import encode_estimates
 from rotorwatch.errors import RotorwatchError
+from rotorwatch.runtime.findings.events import Event
 from rotorwatch.runtime.service.site import Connection, OutputSettings, Site
 from rotorwatch.runtime.transport.addresses import cause, parse_url
 from rotorwatch.runtime.transport.c37118_server import C37118Server
@@ -59,7 +61,16 @@ class Output:
             return self.settings.reply_to == connection.settings.name
         return not self.units.keys().isdisjoint(connection.units)
 
+    def announce(self, index: int, event: Event) -> None:
+        if self.settings.events and index in self.units:
+            try:
+                self._send(event.as_json())
+            except OSError as error:
+                logging.getLogger("rotorwatch").warning("an event was not sent: %s", error, extra={"unit": event.unit})
+
     def deliver(self, estimates: list[tuple[int, Estimate]], as_answer: bool) -> None:
+        if self.settings.events:
+            return
         estimates = [pair for pair in estimates if pair[0] in self.units]
         size = ESTIMATES_PER_PAYLOAD if self.settings.format == "json" else 1
         if as_answer:

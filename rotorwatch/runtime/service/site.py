@@ -69,6 +69,7 @@ class OutputSettings(Settings, frozen=True, kw_only=True):
     topic: str | None = None
     reply_to: str | None = None
     header: bool = False
+    events: bool = False
     idcode: Annotated[int, msgspec.Meta(ge=1, le=65534)] = 1
 
     def __post_init__(self) -> None:
@@ -80,6 +81,8 @@ class OutputSettings(Settings, frozen=True, kw_only=True):
             parse_url(self.url or "", ("tcp-listen", "udp-listen") if self.format == "c37118" else ["udp"])
         if self.topic is not None and not (is_valid_name(self.topic) and {"+", "#"}.isdisjoint(self.topic)):
             raise ValueError(f"{self.topic!r:.60} is not a topic that can be published to")
+        if self.events and (self.format != "json" or self.reply_to):
+            raise ValueError('an output of events needs format = "json", and a url or a topic')
         if self.header and self.format not in ("gtnet", "typhoon"):
             raise ValueError("header is for the formats gtnet and typhoon; remove it")
 
@@ -98,6 +101,9 @@ class _SiteFile(Settings, frozen=True, kw_only=True):
     connection: tuple[ConnectionSettings, ...] = ()
     output: tuple[OutputSettings, ...] = ()
     findings: FindingSettings = FindingSettings()
+
+    def __post_init__(self) -> None:
+        self.findings.require_within("separation_deg", 90, 720, "degrees between groups of units")
 
 
 @dataclass(frozen=True)
@@ -190,10 +196,23 @@ def load_site(
         file = replace(file, service=replace(file.service, record=str(path.parent / file.service.record)))
     try:
         designs = [_renamed(design, unit.name) for unit, design in zip(file.unit, designs, strict=True)]
+        _check_together(file.findings.together or (), designs)
         site = _site(file, designs, Worker(), [])  # every worker checks all of it
         return _share(file, designs, worker) if worker and worker.total > 1 else site, file.broker
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _check_together(areas: Sequence[Sequence[str]], designs: Sequence[FilterDesign]) -> None:
+    units = {design.unit.name: design.unit for design in designs}
+    for name, copies in Counter(name for area in areas for name in area).items():
+        if name not in units or not units[name].reads_phasors:
+            raise InputError(f"findings.together: {name!r:.60} is not a unit of this site that reads phasors")
+        if copies > 1:
+            raise InputError(f"findings.together: {name!r} is listed {copies} times; a unit is in one grid only")
+    for area in areas:
+        if len(area) < 2 or len({units[name].machine.frequency_hz for name in area}) > 1:
+            raise InputError("findings.together: each list needs two or more units, of one nominal frequency")
 
 
 def _renamed(design: FilterDesign, name: str | None) -> FilterDesign:

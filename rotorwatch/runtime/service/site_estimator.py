@@ -12,8 +12,10 @@ from rotorwatch.devices.frames import ESTIMATE_ROW, Frame, Rows, joined
 from rotorwatch.errors import InputError
 from rotorwatch.files import safe_file_name
 from rotorwatch.runtime.engine.lockstep import Lockstep
+from rotorwatch.runtime.findings.events import Event
 from rotorwatch.runtime.findings.health import Health
 from rotorwatch.runtime.findings.health_review import SAMPLE_FRAMES, HealthReviewer
+from rotorwatch.runtime.findings.separation import Separation
 from rotorwatch.runtime.findings.watched_engine import WatchedEngine
 from rotorwatch.runtime.service.recorder import Recorder, Recording
 from rotorwatch.runtime.service.site import Site
@@ -29,6 +31,7 @@ class SiteEstimator:
         lockstep, wait = site.service.clock == "lockstep", site.service.wait
         self.engine = WatchedEngine(site.designs, 0.0 if lockstep and wait is None else wait, site.findings)
         self.engine.next_deadline()  # compiles it now, not on the first packet
+        self._separation = Separation([design.unit for design in site.designs], self.engine.ledger, site.findings, wait)
         self._locksteps = [
             Lockstep(self.engine, index, design.unit.pmu.rate, max(design.unit.link.max_delay_s, wait or 0))
             for index, design in enumerate(site.designs if lockstep else ())
@@ -98,6 +101,11 @@ class SiteEstimator:
             self._note(index, Frame._make(values), None, now)
         clock = np.full(len(frames), now) if self.wall_clock else None
         return self.engine.feed(frames, clock, owners, self.wall_clock)
+
+    def events_after(self, rows: Rows) -> list[Event]:
+        """What was raised or ended since the last call. All rows must pass here, for the units to be compared."""
+        self._separation.watch(rows)
+        return self.engine.take_events()
 
     def count_premature(self, source: int) -> None:
         for index in self.site.connections[source].units:

@@ -10,6 +10,7 @@ from functools import partial
 
 from rotorwatch.devices.frames import Rows, with_units
 from rotorwatch.errors import InputError
+from rotorwatch.runtime.findings.events import Event
 from rotorwatch.runtime.findings.health import Health
 from rotorwatch.runtime.service.outputs import Output
 from rotorwatch.runtime.service.site import Connection, OutputSettings, Site
@@ -139,16 +140,22 @@ class Service:
         self._set_timer()
 
     def _publish(self, rows: Rows, answering: Connection | None = None) -> None:
+        # Events go first, so that in lockstep they have come by the time that the answer has.
+        for event in self.estimator.events_after(rows):
+            self._announce(event)
         if self._outputs:
             estimates = with_units(rows)
             for output in self._outputs:
                 output.deliver(estimates, answering is not None and output.answers(answering))
         self._topics.publish(rows)
-        for event in self.estimator.engine.take_events():
-            self._topics.announce(self.estimator.engine.index_of(event.unit), event)
-            if event.kind != "misfit":  # which is logged as a warning
-                text = event.text if event.end is None else "over"
-                log.info(f"{event.kind}: %s", text, extra={"unit": event.unit})
+
+    def _announce(self, event: Event) -> None:
+        index = self.estimator.engine.index_of(event.unit)
+        self._topics.announce(index, event)
+        for output in self._outputs:
+            output.announce(index, event)
+        if event.kind != "misfit":  # which is logged as a warning
+            log.info(f"{event.kind}: %s", event.text if event.end is None else "over", extra={"unit": event.unit})
 
     def _unsent(self, index: int) -> int:
         mqtt = self._topics.mqtt_connection_of(index)

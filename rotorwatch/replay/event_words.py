@@ -1,0 +1,68 @@
+"""Events in plain words, for the terminal and for reports. An event is the object that the event file holds."""
+
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from typing import Any
+
+EventRecord = Mapping[str, Any]
+
+CALENDAR_S = (1e8, 1e10)  # other stamps are not seconds since 1970
+PRINTED_EVENTS = 50
+# The gravest first.
+TITLES = {
+    "separation": "Separation",
+    "pole_slip": "Pole slip",
+    "loss_of_excitation": "Loss of excitation",
+    "misfit": "Misfit",
+    "oscillation": "Oscillation",
+    "disturbance": "Disturbance",
+}
+
+
+def utc(seconds: float) -> str:
+    """To the millisecond; empty for a time that is not on the calendar."""
+    if not CALENDAR_S[0] < seconds < CALENDAR_S[1]:
+        return ""
+    return f"{datetime.fromtimestamp(round(seconds, 3), UTC):%Y-%m-%d %H:%M:%S.%f}"[:-3]
+
+
+def moment(seconds: float) -> str:
+    return f"{date} UTC" if (date := utc(seconds)) else f"{seconds:.3f} s"
+
+
+def duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.2f} s" if seconds < 10 else f"{seconds:.1f} s"
+    return f"{seconds / 60:.1f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+
+
+def units_of(event: EventRecord) -> list[str]:
+    return [name for group in event.get("groups", [[event["unit"]]]) for name in group]
+
+
+def subject(event: EventRecord) -> str:
+    """Whom it befell."""
+    return " against ".join(", ".join(group) for group in event.get("groups", [[event["unit"]]]))
+
+
+def course(event: EventRecord) -> str:
+    ending = "not seen to end" if event["end"] is None else f"lasted {duration(event['end'] - event['start'])}"
+    return f"raised after {duration(event['raised'] - event['start'])}, {ending}"
+
+
+def gravest(events: Sequence[EventRecord], most: int) -> list[EventRecord]:
+    """Up to `most` of them, in the order of their starts."""
+    kept = sorted(events, key=lambda event: list(TITLES).index(event["kind"]))[:most]
+    return sorted(kept, key=lambda event: (event["start"], event["raised"]))
+
+
+def timeline_lines(events: Sequence[EventRecord]) -> list[str]:
+    if not events:
+        return ["No events"]
+    lines = [f"{len(events)} event{'s' * (len(events) > 1)}:"]
+    for event in gravest(events, PRINTED_EVENTS):
+        lines.append(f"  {moment(event['start'])}  {TITLES[event['kind']]}: {subject(event)} ({course(event)})")
+        lines.append(f"      {event['text']}")
+    if len(events) > PRINTED_EVENTS:
+        lines.append(f"  These are the {PRINTED_EVENTS} gravest; --events writes them all")
+    return lines
