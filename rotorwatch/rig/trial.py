@@ -16,7 +16,7 @@ from rotorwatch.devices.machines.unit import Unit, load_unit
 from rotorwatch.devices.wire.json_packets import encode_frame
 from rotorwatch.errors import InputError, RotorwatchError
 from rotorwatch.rig.answers import Answers
-from rotorwatch.rig.device import DeviceError, Send, at_address, behind_broker, child, our_estimator
+from rotorwatch.rig.device import DeviceError, Receive, Send, at_address, behind_broker, child, our_estimator
 from rotorwatch.rig.faults import Faults, FaultyLink
 from rotorwatch.rig.limits import Run
 from rotorwatch.rig.scenario import Scenario
@@ -78,7 +78,7 @@ class Rig:
     def _connect(self, answers: Answers) -> AbstractAsyncContextManager[Send]:
         device, name = self.scenario.device, self.unit.name
         if self._broker:
-            receivers = {device.estimates_topic or output_topic(name, "estimate"): answers.receive}
+            receivers: dict[str, Receive] = {device.estimates_topic or output_topic(name, "estimate"): answers.receive}
             if device.events_topic:
                 receivers[device.events_topic] = answers.receive_event
             return behind_broker(self._broker, device.frames_topic or input_topic(name), receivers)

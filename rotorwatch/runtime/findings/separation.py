@@ -278,7 +278,8 @@ class Separation:
         ahead, behind = (sorted(self._names[place] for place in places[part]) for part in parts)
         first, last = offsets.argmax(), offsets.argmin()
         angle, slip = np.ptp(offsets), float(samples["speed"][first] - samples["speed"][last]) / 360
-        self._owners[number] = owner = self._names[places[order[0 if len(ahead) <= len(behind) else -1]]]
+        smaller, outwards = (parts[0], 1) if len(ahead) <= len(behind) else (parts[1], -1)
+        self._owners[number] = owner = self._names[places[smaller[(outwards * offsets[smaller]).argmax()]]]
         start = min(members["left"][first], members["left"][last], area["newest"])
         text = (
             f"{_listed(ahead)} ran ahead of {_listed(behind)} by {angle:.0f}° since they were last in step, "
