@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rotorwatch.devices.frames import ESTIMATE_ROW, MEASURED, STALE, Rows
-from rotorwatch.devices.machines.unit import Unit
+from rotorwatch.devices.machines.unit import Unit, phasor_machine
 from rotorwatch.runtime.engine.jit import Record, Records, entry, kernel
 from rotorwatch.runtime.engine.kernels.arithmetic import square
 from rotorwatch.runtime.findings.events import Ledger
@@ -21,6 +21,8 @@ LONGEST_GAP_S = 0.5  # across a longer one, turns cannot be counted
 SKEW_S = 1.5  # how far a unit's rows may trail the others', beyond its wait
 LEAST_CURRENT = 0.1  # with less, the unit's breaker may be open
 QUIET_PU, SWING_PU = 0.1, 0.2  # changes of P + jQ, which no fault of a clock can cause
+SWING_FRAMES = 4  # fewer may be spikes
+MOST_TORQUE, SPEED_ERROR = 3.0, 0.01  # pu; they bound how far the speed can move between frames
 IN_STEP_DEG = 3.0  # of drift in a second
 CLOCK_STEP_DEG = 30.0
 LEAST_SLIP = 0.2 * 360  # degrees a second; healthy interconnections differ by less
@@ -38,9 +40,10 @@ MEMBER = np.dtype(
         *_POINT,  # the last frame under load
         *((name, "i8") for name in ("area", "through")),  # `through`: the last tick that it has no more to say about
         *((name, "f8") for name in ("seen", "full_speed", "shift", "reference", "marked_angle", "left")),
+        *((name, "f8") for name in ("acceleration", "last_swing")),
         *((name, "c8") for name in ("reference_power", "marked_power")),  # when last in step, and a second ago
-        *((name, "i4") for name in ("restless_s", "missing")),
-        *((name, "?") for name in ("absent", "compared", "quiet", "swung", "involved")),
+        *((name, "i4") for name in ("restless_s", "missing", "swings")),
+        *((name, "?") for name in ("absent", "compared", "quiet", "involved")),
     ],
     align=True,
 )
@@ -52,6 +55,15 @@ AREA = np.dtype(
     ],
     align=True,
 )
+
+
+@kernel
+def _is_usable(member: Record, row: Record) -> bool:
+    """A filter that has restarted on a bad frame shows a speed that the rotor cannot have reached."""
+    gap, change = row.time - member.time, abs(row.speed_pu - 1 - member.speed / member.full_speed)
+    believable = not 0 < gap <= LONGEST_GAP_S or change <= SPEED_ERROR + member.acceleration * gap
+    loaded = row.id**2 + row.iq**2 > LEAST_CURRENT**2
+    return bool(row.status == MEASURED and loaded and believable and math.isfinite(row.delta_deg))
 
 
 @kernel
@@ -85,7 +97,7 @@ def _set_clock(area: Record, members: Records, tick: int) -> None:
 def _take(area: Record, members: Records, ring: Records, place: int, row: Record, tick: int) -> None:
     member, half = members[place], len(ring) // 2
     member.seen = row.time
-    usable = row.status == MEASURED and row.id**2 + row.iq**2 > LEAST_CURRENT**2 and math.isfinite(row.delta_deg)
+    usable = _is_usable(member, row)
     if not area.next - half <= tick < area.next + len(ring):
         # One wrong clock must not blind the area, so the majority of the frames decides.
         area.strays += usable
@@ -130,13 +142,14 @@ def _review(area: Record, members: Records, samples: Records, common: float) -> 
         member, sample = members[place], samples[place]
         if member.quiet and abs(sample.angle - member.marked_angle - pace) < IN_STEP_DEG:
             member.reference, member.reference_power, member.left = sample.angle, sample.power, math.inf
-            member.compared, member.swung, member.involved, member.restless_s = True, False, False, 0
+            member.compared, member.involved, member.swings, member.restless_s = True, False, 0, 0
         elif member.compared:
             offset = sample.angle - member.reference - common
             member.restless_s += 1
             member.reference += common + (offset / MEMORY_S if member.restless_s > MEMORY_S else 0)
             # Drifting away in peace is what another grid does, or a clock that has lost its satellites.
-            if member.quiet and leader >= 0 and abs(offset) > (area.limit if member.swung else CLOCK_STEP_DEG):
+            allowed = area.limit if member.swings == SWING_FRAMES else CLOCK_STEP_DEG
+            if member.quiet and leader >= 0 and abs(offset) > allowed:
                 member.compared = False
         member.marked_angle, member.marked_power, member.quiet = sample.angle, sample.power, not member.missing
         involved |= member.involved
@@ -164,12 +177,13 @@ def _judge(area: Record, members: Records, samples: Records) -> None:
             offset, moved = sample.angle - member.reference, square(sample.power - member.reference_power)
             if moved > QUIET_PU**2:
                 member.left = min(member.left, sample.time)
-                member.swung |= moved > SWING_PU**2
+            if moved > SWING_PU**2 and member.swings < SWING_FRAMES and sample.time != member.last_swing:
+                member.swings, member.last_swing = member.swings + 1, sample.time
             if offset < least:
                 least, slowest = offset, sample.speed
             if offset > most:
                 most, fastest = offset, sample.speed
-            total, count, swung = total + offset, count + 1, swung or member.swung
+            total, count, swung = total + offset, count + 1, swung or member.swings == SWING_FRAMES
     if not area.apart and most - least >= area.limit and fastest - slowest >= LEAST_SLIP and swung:
         area.apart = area.call = True
     elif area.next % TICKS_PER_S == 0:
@@ -237,6 +251,7 @@ class Separation:
         self._areas["next"], self._areas["limit"] = NEVER, settings.separation_deg
         self._members["area"], self._members["through"] = np.repeat(np.arange(len(areas)), sizes), NEVER - 1
         self._members["full_speed"] = [360 * units[index].machine.frequency_hz for index in order]
+        self._members["acceleration"] = [MOST_TORQUE / (2 * phasor_machine(units[index]).H) for index in order]
         self._members["time"] = self._members["seen"] = -math.inf
         longest = max((units[index].link.max_delay_s for index in order), default=0) if wait is None else wait
         self._ring = np.zeros((2 ** math.ceil(math.log2(2 * (longest + SKEW_S) * TICKS_PER_S)), len(order)), SAMPLE)

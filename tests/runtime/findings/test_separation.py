@@ -94,6 +94,7 @@ INNOCENT = {
     "another grid that kept pace for a while": {"angle": lambda t: 40 * np.maximum(t - 10, 0), "current": fault},
     "a clock that runs away": {"angle": runaway},
     "a clock that steps twice": {"jump": lambda t: 170 * (t > 10.3) + 170 * (t > 10.8)},
+    "a restart on a spike": {"angle": lambda t: 2000 * np.clip(t - 10.5, 0, 0.18), "current": fault},
     "a trip": {"angle": runaway, "current": lambda t: -0.8 * (t > 10)},
     "a start": {"angle": lambda t: 200 * np.minimum(t, 12), "current": lambda t: -0.8 * (t < 12)},
 }
@@ -105,6 +106,10 @@ def test_these_are_no_separation(case, others):
     around = still if case == "a clock that runs away" else fault
     angle = still if "steps" not in case else lambda t: 20 * np.sin(7 * t) * (t > 10)
     assert not events(rows_of(0, **INNOCENT[case]), *(rows_of(1 + n, angle, around) for n in range(others)))
+
+
+def test_one_spike_is_no_evidence_against_a_clock():
+    assert not events(rows_of(0), rows_of(1, runaway, lambda t: 1.0 * (np.abs(t - 10.5) < 0.01)))
 
 
 def test_turns_are_not_guessed_across_an_outage():
