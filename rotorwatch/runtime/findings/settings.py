@@ -15,3 +15,4 @@ class FindingSettings(Settings, frozen=True, kw_only=True):
     field_loss_share: Annotated[float, msgspec.Meta(gt=0, lt=1)] = 0.5
     field_loss_delay_s: Positive = 1.0
     slip_reach_pu: Positive = 1.0
+    oscillation_least_pu: Positive = 0.002

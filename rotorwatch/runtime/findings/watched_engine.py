@@ -12,11 +12,11 @@ import numpy as np
 from rotorwatch.devices.frames import MEASURED, Rows
 from rotorwatch.runtime.engine.core import Engine, FilterDesign
 from rotorwatch.runtime.engine.jit import Records, entry
-from rotorwatch.runtime.findings import misfit, stability
+from rotorwatch.runtime.findings import misfit, oscillation, stability
 from rotorwatch.runtime.findings.events import Event, Ledger, final_states
 from rotorwatch.runtime.findings.settings import FindingSettings
 
-FINDINGS = {"misfit": misfit, **stability.FINDINGS}
+FINDINGS = {"misfit": misfit, **stability.FINDINGS, "oscillation": oscillation}
 WATCH = np.dtype(
     [
         ("enabled", "?"),
@@ -40,9 +40,10 @@ def scan(watches: Records, rows: Rows, first: int) -> int:
         unstable = stability.watch(watch, row)
         if row.status == MEASURED:
             misfit.watch(watch, watch.misfit, row)
+            oscillation.watch(watch, watch.oscillation, row)
             watch.last_time = row.time
         misfit.widen(watch.misfit, row)
-        if unstable or watch.misfit.call:
+        if unstable or watch.misfit.call or watch.oscillation.call:
             return position
     return len(rows)
 
