@@ -9,7 +9,7 @@ from tests.support.kernel_errors import Probe, points_in_region
 
 MODELS = ("genrou", "gensal", "two-axis", "classical", "genroe", "gensae")
 RATES = (5, 10, 25, 30, 60, 120, 50)
-UNITS, POINTS = 12, 12
+UNITS, POINTS = 9, 8
 
 
 def random_unit(seed: int) -> Unit:

@@ -75,7 +75,7 @@ class ErrorModel:
 
 def root(matrix: Array) -> Array:
     """R with R Rᵀ = matrix, where the sizes on the diagonal may differ widely."""
-    scale = np.sqrt(np.diag(matrix)).clip(1e-150)
+    scale = np.sqrt(np.abs(np.diag(matrix))).clip(1e-150)
     values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
     return np.asarray(scale[:, None] * vectors * np.sqrt(values.clip(0)))
 

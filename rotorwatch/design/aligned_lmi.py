@@ -20,6 +20,7 @@ from rotorwatch.devices.quantities import Array
 
 MARGIN = 2e-5
 SHORT_GAPS = 3  # longer ones are too rare to be worth a calm gain of their own
+KNOTS = (0, 1, 2, 3, 4, 7, 11, 16)  # with the longest, the gaps that a step solves for; the rest are interpolated
 GROWTH_PRICE = 100.0
 LOW_CELL_WEIGHT = 0.5  # machines spend less time there
 
@@ -46,6 +47,9 @@ class Inequalities:
         low, high = model.corners.min(axis=0), model.corners.max(axis=0)
         self._centre, self._axes = (low + high) / 2, np.diag((high - low) / 2)[high > low]
         self._rescale(covariance)
+        gaps = np.arange(len(model.gaps))
+        self._knots = [n for n in gaps if n in KNOTS or n == gaps[-1]]
+        self._between = np.column_stack([np.interp(gaps, self._knots, row) for row in np.eye(len(self._knots))])
 
     def _rescale(self, covariance: Array) -> None:
         # The scale is triangular, so the first coordinate is still the angle's error.
@@ -69,9 +73,9 @@ class Inequalities:
         pick = np.vstack([angle, np.eye(len(angle))[size : size + len(self._axes)]])
         return form - pick.T @ W @ pick
 
-    def _link(self, before: Any, S: list[Any], laws: Array, constraints: list[Any]) -> None:
+    def _link(self, before: Any, S: dict[int, Any], laws: Array, constraints: list[Any]) -> None:
         axes = np.eye(self.model.size + len(self._axes))
-        error, costs = axes[: self.model.size], [A.T @ X @ A for (A, _, _), X in zip(self._lifted, S, strict=True)]
+        error, costs = axes[: self.model.size], [self._lifted[n][0].T @ X @ self._lifted[n][0] for n, X in S.items()]
         for law in np.unique(laws, axis=0):
             form = error.T @ before @ error - sum(share * cost for share, cost in zip(law, costs, strict=True) if share)
             constraints.append(at_least(self._at_corners(form, axes[0], constraints, self.model.corners), MARGIN))
@@ -85,29 +89,31 @@ class Inequalities:
         G = PL, so P moves by a step, and is I again for the next one.
         """
         size, physical = self.model.size, self._scale / self.model.sigma
-        P, S, growth = symmetric(size), [symmetric(size) for _ in self._lifted], cp.Variable(nonneg=True)
+        P, S, growth = symmetric(size), {n: symmetric(size) for n in self._knots}, cp.Variable(nonneg=True)
         constraints: list[Any] = [at_least(P, stride.smallest_share), cp.trace(P) == size]
         # Each law involves every S before it, which is slow. Those left out here are met in `certify`.
-        laws = np.vstack([self.model.laws[:SHORT_GAPS], self.model.laws[-1]])
+        laws = np.vstack([self.model.laws[:SHORT_GAPS], self.model.laws[-1]]) @ self._between
         self._link((1 - decay / self._rate) * P + growth / self._rate * np.eye(size), S, laws, constraints)
         cost = GROWTH_PRICE * growth + stride.price * cp.sum_squares(P - np.eye(size))
         axes, products = np.eye(size + len(self._axes)), {}
-        for ((cell, mood), local), (n, (_, M, C)) in product(models.items(), enumerate(self._lifted)):
+        for ((cell, mood), local), (n, share) in product(models.items(), zip(self._knots, laws[-1], strict=True)):
             if mood == 0 and n >= SHORT_GAPS:
                 continue
+            _, M, C = self._lifted[n]
             products[cell, mood, n] = G = cp.Variable((size, 2))
             budget = self._at_corners(axes[:size].T @ S[n] @ axes[:size], axes[0], constraints, self.model.cells[cell])
             constraints.append(at_least(schur(budget, [(P @ M - G @ C, P)]), 0))
             change = G - P @ (np.linalg.inv(physical) @ schedule[cell, mood, n])  # of the gain, to first order
             curvature = cp.sum_squares(root(physical.T @ local.left @ physical).T @ change @ root(local.right[n]))
             # Rare gaps hardly count in the mean, yet their gains should not be left to chance.
-            weight = max(1.0, 1e-3 / max(self.model.laws[-1, n], 1e-300)) * (1.0 if cell == 0 else LOW_CELL_WEIGHT)
+            weight = max(share, 1e-3) / max(self.model.laws[-1, n], 1e-300) * (1.0 if cell == 0 else LOW_CELL_WEIGHT)
             cost += weight * (cp.trace((physical.T @ local.gradient[n]).T @ change) + stride.damping * curvature)
         if not attempt(cost, constraints, self._solver):
             return None
         found = schedule.copy()
         for index, G in products.items():
             found[index] = physical @ np.linalg.solve(P.value, G.value)
+        found = schedule + np.einsum("nk,cmkij->cmnij", self._between, (found - schedule)[:, :, self._knots])
         found[:, 0, SHORT_GAPS:] = found[:, 1, SHORT_GAPS:]
         self._rescale(self._scale @ np.linalg.inv(P.value) @ self._scale.T)
         return found, float(growth.value / np.linalg.eigvalsh(P.value)[0])
@@ -119,7 +125,7 @@ class Inequalities:
         # The output is scaled to what P loses in a frame, and the inputs against it, so that the unknowns are near 1.
         share, output, constraints = math.sqrt(decay / self._rate), model.H @ self._scale, [at_least(P, MARGIN)]
         output_size = float(np.linalg.norm(output, 2)) / share
-        self._link(P - output.T @ output / output_size**2, S, model.laws, constraints)
+        self._link(P - output.T @ output / output_size**2, dict(enumerate(S)), model.laws, constraints)
         for n, (_, M, C) in enumerate(self._lifted):
             directions, sizes, _ = np.linalg.svd(self._unscale @ model.D[n])
             D = (directions * sizes)[:, sizes > 1e-6 * sizes[0]]

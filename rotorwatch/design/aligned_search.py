@@ -21,6 +21,7 @@ Found = tuple[CertifiedGain, float]  # with the error's size over a Kalman filte
 STEPS = 4
 DECAY_PER_S = 0.15  # of the error's mean square, asked of the gains so that they stay clear of the edge of stability
 HOPELESS_GROWTH = 1.0  # per second, after the first step
+BEST_ARRIVAL = 0.99  # on a perfect link, nothing would decide the gains that follow a gap
 MOST_OUTAGES = 0.02  # of all gaps; beyond that a certificate that leaves them out would say little
 # How much of the capability curve's under-excited side, and of the room for swings, each try keeps.
 RETREATS = ((1.0, 1.0), (1.0, 0.0), (0.6, 0.0), (0.0, 0.0))
@@ -40,7 +41,9 @@ def _shortfalls(unit: Unit, model: ErrorModel, moods: tuple[Mood, Mood]) -> dict
 
 
 def _search(unit: Unit, moods: tuple[Mood, Mood], decay: float, solver: str | None, progress: Progress) -> Found | None:
-    model = ErrorModel(unit, longest_gap(unit))
+    # A certificate covers every better link too.
+    link = replace(unit.link, arrival_probability=min(unit.link.arrival_probability, BEST_ARRIVAL))
+    model = ErrorModel(replace(unit, link=link), longest_gap(unit))
     schedule, kept = np.zeros((2, len(moods), len(model.gaps), model.size, 2)), []
     with suppress(np.linalg.LinAlgError):  # the angle cannot be observed somewhere
         shortfalls = _shortfalls(unit, model, moods)

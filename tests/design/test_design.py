@@ -5,9 +5,14 @@ import sys
 import cvxpy
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from rotorwatch import InputError, SolverError, design_filter, load_design, load_unit
+from rotorwatch.devices.machines.region import LANDMARKS
+from rotorwatch.devices.machines.unit import Link
 from tests.conftest import KUNDUR, UNITS
+from tests.support.kernel_errors import at_rest, frame_of
+from tests.support.recordings import replay
 
 
 def test_auto_says_why_it_passes_over_theorem_6(cli, tmp_path):
@@ -34,6 +39,23 @@ def test_no_design_exits_3_and_says_what_to_relax(cli, tmp_path, name, old, new,
     status, _, err = cli("design", tmp_path / "u.toml", "-o", tmp_path / "d.json", "--method", method)
     assert (status, err.splitlines()[-1].startswith("no design exists"), reason in err) == (3, True, True)
     assert not (tmp_path / "d.json").exists()
+
+
+def test_a_perfect_link_gets_a_design(designs):
+    unit = designs("slow-link").unit
+    assert design_filter(replace(unit, link=Link(arrival_probability=1))).unit.link.arrival_probability == 1
+
+
+def test_design_names_the_loads_that_a_slow_link_makes_it_leave_out(cli, tmp_path):
+    (tmp_path / "u.toml").write_text(UNITS["kundur-g3"].read_text().replace("rate = 60", "rate = 10"))
+    status, out, _ = cli("design", tmp_path / "u.toml", "-o", tmp_path / "d.json")
+    design, named = load_design(tmp_path / "d.json"), " ".join(out.split()).partition("Not certified:")[2]
+    left_out = []
+    for name, power in LANDMARKS.items():
+        frames = [frame_of(design.unit, number, 0.5, *at_rest(design.unit, power)) for number in range(5)]
+        left_out += [] if replay(design, np.array(frames))["in_region"].all() else [name]
+    assert status == 0 and 0 < len(left_out) < len(LANDMARKS)
+    assert [name for name in LANDMARKS if f"{name} (" in named] == left_out
 
 
 def test_a_solver_that_panics_is_not_a_missing_design(monkeypatch):
@@ -112,7 +134,7 @@ def test_something_else_is_not_a_design(tmp_path, text):
 
 def test_a_design_may_be_reformatted_and_renamed(design_file, design, tmp_path):
     text = json.dumps(json.loads(design_file("kundur-g3").read_text()), sort_keys=True)
-    (tmp_path / "d.json").write_text(text.replace("kundur-g3", "twin").replace("900.0", "900"), encoding="utf-16")
+    (tmp_path / "d.json").write_text(text.replace("kundur-g3", "twin").replace(": 900.0,", ": 900,"), encoding="utf-16")
     assert np.array_equal(load_design(tmp_path / "d.json").gain, design.gain)
 
 

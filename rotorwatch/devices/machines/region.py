@@ -24,6 +24,7 @@ LANDMARKS = {
 }
 VOLTAGES = (0.95, 1.0, 1.05)
 ROOM = np.array([0.06, 0.15, 0.04, 0.02])  # for swings about the steady states, on each axis
+LEAST_ROOM = 0.005  # or a condenser, whose iq is 0, would be on the very edge
 CUTS = ((-0.25, 0, 0, -1), (-0.6, 0, 0, -1), (0, 0, -0.7, -1))  # E″q is low only under load, and not with id < 0
 # E″q is how strongly the angle shows in the residual, so the gains differ above and below this value of it.
 SPLIT, OVERLAP = 0.7, 0.04
@@ -79,7 +80,8 @@ def capability_region(machine: PhasorMachine, base: Region, leading: float = 1.0
     shares = np.linspace(0, 1, 9)[:, None, None]
     loads = (shares * outline[:, None] + (1 - shares) * outline).ravel()
     points = np.vstack([_coordinates(*steady_phasors(machine, loads, voltage)) for voltage in VOLTAGES])
-    low, high = np.floor(100 * (points.min(0) - room * ROOM)) / 100, np.ceil(100 * (points.max(0) + room * ROOM)) / 100
+    spare = np.maximum(room * ROOM, LEAST_ROOM)
+    low, high = np.floor(100 * (points.min(0) - spare)) / 100, np.ceil(100 * (points.max(0) + spare)) / 100
     sides = {name: (float(low[i]), float(high[i])) for i, name in enumerate(("id", "iq", "ed2", "eq2"))}
     cuts = tuple((*map(float, cut), round(float((points @ cut).max() + 0.01 + room * ROOM[3]), 2)) for cut in CUTS)
     return replace(base, **sides, cuts=cuts)
