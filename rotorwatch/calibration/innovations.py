@@ -49,6 +49,7 @@ MODEL = np.dtype(
         *((name, "f8") for name in ("field_voltage_scale", "field_current_scale", "field_current_noise")),
         *((name, "f8") for name in ("exciter_direct", "exciter_share", "exciter_input_limit", "exciter_ceiling")),
         *((name, "f8") for name in ("stabiliser_direct", "stabiliser_lagged")),
+        *((name, "f8") for name in ("bridged_current", "bridged_power")),
         ("excitation", "i8"),
         # The filter's working memory.
         *((name, "f8", (STATES, STATES)) for name in ("P", "A", "AP")),
@@ -198,9 +199,11 @@ def _predict(model: Record, frame: Record) -> None:
 def _add_noise(model: Record, before: Record, frame: Record) -> None:
     """The drive is as noisy as the phasors, and between rough frames it is not the ramp that the model takes."""
     P, step, gamma0, gamma1 = model.P, model.step, model.gamma0, model.gamma1
-    floor = (model.noise * frame.current_noise) ** 2 + before.bridging**2 + frame.bridging**2
-    current = floor + (model.rough_drive * max(before.roughness, frame.roughness)) ** 2
-    torque = floor + (model.rough_drive * max(before.power_roughness, frame.power_roughness)) ** 2
+    floor = (model.noise * frame.current_noise) ** 2
+    current = floor + model.bridged_current**2 * (before.bridging**2 + frame.bridging**2)
+    current += (model.rough_drive * max(before.roughness, frame.roughness)) ** 2
+    torque = floor + model.bridged_power**2 * (before.power_bridging**2 + frame.power_bridging**2)
+    torque += (model.rough_drive * max(before.power_roughness, frame.power_roughness)) ** 2
     torque += (model.noise * frame.voltage_noise * model.u[TE]) ** 2
     for drive in (TE, ID, IQ):
         variance = torque if drive == TE else current

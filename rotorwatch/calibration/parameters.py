@@ -50,6 +50,8 @@ NOISE = {
     "efd_activity": Prior(10, 1),
     "flux_activity": Prior(0.01, 1),
     "rough_drive": Prior(0.2, 0.7),
+    "bridged_current": Prior(0.4, 0.7),
+    "bridged_power": Prior(0.4, 0.7),
     "rough_flux": Prior(0.02, 0.7),
 }
 WIRING = {"turn": Prior(0, math.radians(30), signed=True)}

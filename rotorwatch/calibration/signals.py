@@ -29,6 +29,7 @@ SIGNAL = np.dtype(
         ("roughness", "f8"),  # of the current: how far it is from the line between its neighbours, beyond noise
         ("power_roughness", "f8"),
         ("bridging", "f8"),  # how wrong the current of a lost frame may be
+        ("power_bridging", "f8"),
         ("voltage_activity", "f8"),  # the size of recent changes, which the regulators answer
         ("power_activity", "f8"),
         ("event", "i8"),
@@ -41,7 +42,7 @@ SIGNAL = np.dtype(
 )
 LEAST_NOISE = 2e-4  # no model is this close to a machine, however quiet the PMU
 ACTIVITY_MEMORY_S, CALM_S, CALM_CHANGE = 0.5, 0.5, 0.005
-HIDING_S, HIDING_FRAMES, HIDDEN_CURRENT = 0.09, 4, 0.1  # a gap this long could hide a whole fault
+HIDING_S, HIDING_FRAMES, HIDDEN_CURRENT = 0.09, 4, 0.01  # a gap this long could hide a switching
 
 
 def prepare(unit: Unit, events: list[Stretch]) -> Signals:
@@ -75,8 +76,9 @@ def _prepare(unit: Unit, event: Stretch, number: int) -> Signals:
     table["power_roughness"][seen] = np.maximum(_bends(power, places) - 7 * noise, 0)
     spans = np.diff(places)
     hidden = HIDDEN_CURRENT * ((spans > HIDING_FRAMES) & (spans > HIDING_S * rate))
-    doubt = (np.maximum(roughness[1:], roughness[:-1]) + hidden + noise) * np.sqrt(spans - 1)
-    table["bridging"][:-1] = np.repeat(doubt, spans) * ~seen[:-1]
+    for name, rough in (("bridging", roughness), ("power_bridging", table["power_roughness"][seen])):
+        doubt = (np.maximum(rough[1:], rough[:-1]) + hidden + noise) * np.sqrt(spans - 1)
+        table[name][:-1] = np.repeat(doubt, spans) * ~seen[:-1]
 
     power = (bridged_voltage * bridged_current.conj()).real
     table["voltage_activity"], table["power_activity"] = (_activity(x, rate) for x in (np.abs(bridged_voltage), power))

@@ -17,6 +17,7 @@ LEAST_WIDTH = 0.02  # instrument transformers, and the model itself, are no bett
 FIELD_CONSTANTS = ("xd", "Td10")  # without a field measurement, the exciter can stand in for either
 TRANSIENTS = ("H", "xd2", "xq1", "Tq10")  # those that move the angle in a swing
 SUDDEN_POWER = 0.01
+LOSS_WIDENING_PER_S = 75.0  # half as wide again with a fifth of 30 frames/s lost
 FIGURES = 4
 CONFIRMING_RMS, CONFIRMING_MOST = 0.9, 1.6  # of the moves, in half-widths
 
@@ -55,12 +56,14 @@ def unknowable(likelihood: Likelihood) -> dict[str, str]:
 def pinned_widths(likelihood: Likelihood, point: Array, widths: Array) -> dict[str, float]:
     """The half-widths, as fractions, of the constants that the data knows better than the unit file, or refutes."""
     parameters, unit, pinned = likelihood.parameters, likelihood.unit, {}
+    # A fault of a few frames, some of them lost, biases every event alike, which leaving one out cannot show.
+    widening = 1 + LOSS_WIDENING_PER_S * float(np.mean(~likelihood.signals["seen"])) / unit.pmu.rate
     for index, name in enumerate(parameters.constants):
         width, moved = max(widths[index], LEAST_WIDTH), abs(point[index]) * parameters.spreads[index]
         better = width < min(PINNED_WITHIN, _stated_width(unit, name))
         refuted = width < min(moved, 1.5 * parameters.spreads[index])
         if (better or refuted) and name not in unknowable(likelihood):
-            pinned[name] = math.expm1(width)
+            pinned[name] = math.expm1(width * widening)
     return pinned
 
 
