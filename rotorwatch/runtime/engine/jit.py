@@ -15,8 +15,8 @@ Records = NDArray[Any]
 _PACKAGE = Path(__file__).parents[2]
 _SOURCES = sorted(
     path
-    for part in ("runtime/engine", "runtime/findings", "calibration", "devices")
-    for path in (_PACKAGE / part).rglob("*.py")
+    for part in ("runtime/engine/**", "runtime/findings", "calibration", "devices", "devices/machines")
+    for path in _PACKAGE.glob(f"{part}/*.py")
 )
 _DIGEST = hashlib.sha256(b"".join(source.read_bytes() for source in _SOURCES)).hexdigest()[:12]
 
