@@ -24,6 +24,7 @@ verify: .venv/installed-dev
 	$(BIN)/python -m benchmarks.verification
 	$(BIN)/python -m benchmarks.calibration
 	$(BIN)/python -m benchmarks.mostar
+	$(BIN)/python -m benchmarks.stability_findings
 
 papers: .venv/installed-dev
 	$(BIN)/python -m benchmarks.reproduction

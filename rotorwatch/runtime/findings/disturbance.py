@@ -15,8 +15,8 @@ from rotorwatch.runtime.findings.settings import FindingSettings
 
 RECENT_S = 0.04  # a PMU's window spreads a step over about this long
 MEAN_S, UNREST_S, UNREST_FACTOR = 0.3, 1.0, 3.0  # a step must stand out from how the power has lately been moving
-RETURN_S = 0.4  # after an outage, the swing of a fault within it shows this soon
-RAMP_PER_S, LONGEST_OUTAGE_S = 0.02, 10.0  # what a change of load explains, and after how long it explains anything
+RETURN_S = 0.8  # after an outage, the swing of a fault within it shows this soon; after a short one, sooner
+RAMP_PER_S, LONGEST_OUTAGE_S = 0.01, 10.0  # what a change of load explains, and after how long it explains anything
 CONFIRMING_FRAMES = 3  # unless they are plainly a fault's, since two spikes may come together
 FAULT_SAG, FAULT_SURGE = 0.9, 0.3
 APART_S, LONGEST_SWING_S, CALM = 3.0, 10.0, 0.03
@@ -41,7 +41,7 @@ STATE = np.dtype(
         ("call", "i8"),
         ("least_step", "f8"),
         *((name, "f8") for name in ("recent_p", "recent_q", "mean_p", "mean_q", "unrest", "v2", "i2")),
-        ("returned", "f8"),  # when the last outage ended
+        ("wary", "f8"),  # until when the power is held against that before the last outage
         ("quiet", "f8"),  # the time of the frame that the recent power is from
         ("stepped", "f8"),  # when the standing event last had a step
         ("steps", "i8"),  # frames in a row that are off the recent power
@@ -55,7 +55,7 @@ STATE = np.dtype(
 
 
 def configure(state: Record, unit: Unit, settings: FindingSettings) -> None:
-    state["least_step"], state["returned"] = settings.disturbance_step_pu, -math.inf
+    state["least_step"], state["stepped"] = settings.disturbance_step_pu, -math.inf
 
 
 @kernel
@@ -70,7 +70,7 @@ def _note(seen: Record, row: Record, p: float, q: float, v2: float, i2: float) -
 
 
 @kernel
-def _note_step(state: Record, row: Record, step2: float, v2: float, i2: float) -> bool:
+def _note_step(state: Record, row: Record, span: float, step2: float, v2: float, i2: float) -> bool:
     """Whether the step is now beyond doubt."""
     seen = state.candidate
     if not state.steps:
@@ -81,6 +81,8 @@ def _note_step(state: Record, row: Record, step2: float, v2: float, i2: float) -
     state.steps += 1
     seen.step2 = max(seen.step2, step2)
     fault = math.sqrt(v2) < FAULT_SAG * seen.v_before and math.sqrt(i2) > seen.i_before + FAULT_SURGE
+    if fault and state.steps == 1 and span < LONGEST_JUDGED_S:  # whatever was missed before, it was not this
+        seen.began, seen.hidden = row.time - span, False
     return bool(fault or state.steps >= CONFIRMING_FRAMES)
 
 
@@ -90,9 +92,9 @@ def watch(unit: Record, state: Record, row: Record, p: float, q: float, v2: floa
     time, span = row.time, row.time - unit.last_time
     if not 0 < span < LONGEST_OUTAGE_S:
         state.recent_p, state.recent_q, state.mean_p, state.mean_q, state.steps = p, q, p, q, 0
-        state.call, state.unrest, state.returned, span = ENDED * state.stands, 0.0, -math.inf, RECENT_S
-    elif span > LONGEST_JUDGED_S + 1 / unit.rate and time - state.returned > 2 * RETURN_S:
-        state.returned = time
+        state.call, state.unrest, state.wary, span = ENDED * state.stands, 0.0, -math.inf, RECENT_S
+    elif span > LONGEST_JUDGED_S + 1 / unit.rate and time > state.wary + RETURN_S:
+        state.wary = time + min(RETURN_S, 2 * span)
     if state.stands and not state.call:
         _note(state.event, row, p, q, v2, i2)
         state.event.slipped |= slipping
@@ -102,14 +104,14 @@ def watch(unit: Record, state: Record, row: Record, p: float, q: float, v2: floa
     dp, dq = p - state.recent_p, q - state.recent_q
     least = state.least_step + RAMP_PER_S * min(abs(time - state.quiet), LONGEST_OUTAGE_S)
     if dp * dp + dq * dq > least * least + UNREST_FACTOR * UNREST_FACTOR * state.unrest:
-        confirmed = _note_step(state, row, dp * dp + dq * dq, v2, i2)
+        confirmed = _note_step(state, row, span, dp * dp + dq * dq, v2, i2)
         _note(state.candidate, row, p, q, v2, i2)
         if not confirmed:
             return
-        if not state.stands or time - state.stepped > APART_S:
+        if (not state.stands or time - state.stepped > APART_S) and not unit.upset.stands:
             state.call, state.has_angle = BEGAN, unit.has_angle
-        state.stepped, state.returned, state.recent_p, state.recent_q = time, -math.inf, p, q
-    elif time - state.returned < RETURN_S:
+        state.stepped, state.wary, state.recent_p, state.recent_q = time, -math.inf, p, q
+    elif time < state.wary:
         state.steps = 0
         return
     else:

@@ -5,11 +5,12 @@ from collections import Counter, deque
 
 import numpy as np
 
-from rotorwatch.devices.frames import Frame
+from rotorwatch.devices.frames import TIME, Frame
 from rotorwatch.devices.machines.unit import Unit
 from rotorwatch.devices.quantities import Array
 from rotorwatch.runtime.findings.health import Condition, Health
 from rotorwatch.runtime.findings.plausibility import contradictions
+from rotorwatch.runtime.findings.stability import Upset
 from rotorwatch.runtime.findings.watched_engine import WatchedEngine
 
 WINDOW_FRAMES = 600
@@ -23,7 +24,7 @@ RESTART_REVIEWS = 10
 _CONDITIONS = {
     "standstill": "there is no voltage: the machine is at standstill or not excited",
     "off_line": "there is no current: the machine is off line",
-    "unexcited": "the field has collapsed, so the rotor cannot be followed; the machine may be out of step",
+    "unexcited": "the field has collapsed and the rotor is slipping too fast to be followed, so there are no estimates",
     "rejecting": "most frames are being rejected",
     "stale": "no usable frames are arriving",
 }
@@ -46,18 +47,30 @@ class HealthReviewer:
         self.sample: list[Frame] | None = []  # frames to hold against the unit file, while some are wanted
         self.first_restart: float | None = None  # its time, where the caller has noted it
         self.contradictions: list[str] = []
+        self._doubted: Array | None = None  # the frames behind them
         self._history: deque[Counter[str]] = deque([Counter()], maxlen=120)
         self._reviews = self._last_active = 0
         self._last_restart = -RESTART_REVIEWS
 
     def hold_against_unit(self, frames: Array) -> None:
         self.contradictions, self.sample = contradictions(self._unit, frames), None
+        self._doubted = frames.copy() if self.contradictions else None
+
+    def _excuse(self, upset: Upset) -> None:
+        """Frames of a unit that is out of step, or without its field, say nothing against its unit file."""
+        if self._doubted is not None:
+            during = (upset.since <= self._doubted[:, TIME]) & (self._doubted[:, TIME] <= upset.until)
+            if during.any():
+                self._doubted = self._doubted[~during]
+                self.contradictions = contradictions(self._unit, self._doubted)
 
     def review(self) -> Health:
         fates, tally = self._engine.fates(self._index), self._engine.tally(self._index)
         totals = Counter(fates | tally.statuses | tally.reasons)
         totals.update(frames=sum(tally.statuses.values()), out=tally.out_of_region, unloaded=tally.unloaded)
         totals.update(packets=sum(fates.values()), dropped=self.drops.total(), neighbours=tally.neighbours)
+        upset = self._engine.upset(self._index)
+        totals.subtract({"restart": upset.restarts, "out": upset.out_of_region})
         latest, self._reviews = totals - self._history[-1], self._reviews + 1
         if latest:
             self._history.append(totals)
@@ -77,7 +90,7 @@ class HealthReviewer:
             rejections=rejections,
         )
         self._measure_link(health, window, latest)
-        self._add_warnings(health, latest)
+        self._add_warnings(health, latest, upset)
         self.health = health
         return health
 
@@ -140,7 +153,7 @@ class HealthReviewer:
                 f"link.max_delay_s = {link.max_delay_s:g}; raise it, or --wait"
             )
 
-    def _add_warnings(self, health: Health, latest: Counter[str]) -> None:
+    def _add_warnings(self, health: Health, latest: Counter[str], upset: Upset) -> None:
         warnings, standing = health.warnings, self.health.warnings
         if health.condition in _CONDITIONS:
             warnings[health.condition] = _CONDITIONS[health.condition]
@@ -167,5 +180,6 @@ class HealthReviewer:
             self.hold_against_unit(np.array(self.sample))
         elif self.sample is None and self._reviews % REVIEWS_PER_SAMPLE == 0:
             self.sample = []
+        self._excuse(upset)
         if self.contradictions and health.condition not in ("standstill", "off_line", "unexcited"):
             warnings["data"] = ". Also, ".join(self.contradictions)

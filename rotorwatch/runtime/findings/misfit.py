@@ -27,13 +27,14 @@ LEAST_STEP, PACE_FACTOR, PACE_S = 0.03, 3.0, 0.15  # a switching moves the curre
 SHORT_SPAN_S, LONGEST_SPAN_S, SPANS = 0.07, 0.11, 8  # a longer gap may hide a fault, and then too much else
 SIGMAS = 3.0
 # What right constants can show, at once and for each second between the frames: an angle, and logarithms of ratios.
-TURN_DEG, TURN_DEG_PER_S, LEAST_TURN_DEG = 3.0, 200.0, 17.0
+TURN_DEG, TURN_DEG_PER_S, LEAST_TURN_DEG = 3.0, 320.0, 17.0
 SIZE, SIZE_PER_S, INERTIA = 0.12, 6.5, 0.22
 TOLERANCE_FACTOR = 1.3  # several constants are wrong together
 SWING_DOUBT_RAD, MOST_SWING_DOUBT = 0.01, 0.3  # of the angle gained in an episode, and as a share of it
 NO_DAMPERS_DEG, NO_DAMPERS_SIZE = 15.0, 0.7  # a real machine has them, whatever its model
 GROSS_RATIO = 1.6  # more than any x″ is likely to be wrong by
 MOST_VOLTAGE_ERROR, MOST_CURRENT, LEAST_POWER = 0.25, 1.8, -0.1
+MOST_RIPPLE = 1.05  # the RMS of the current's square over its mean, in a steady stretch
 WIDE_SPEED_BAND = 1e-3
 SCATTER = 0.4  # of the voltage's steps about any one ratio, beyond which no cause is named
 UNEXPLAINED = (
@@ -56,7 +57,7 @@ STATE = np.dtype(
         ("call", "i8"),  # what `respond` is wanted for, or 0
         ("band_deg", "f8"),  # the least band of the angle while a misfit stands, or 0
         # The present stretch of STEADY_S.
-        *((name, "f8") for name in ("since", "frames", "voltage", "current", "power")),
+        *((name, "f8") for name in ("since", "frames", "voltage", "current", "power", "ripple")),
         ("steady_fits", "?"),  # it is judged until it has been found right, and again after a long silence
         ("pace", "f8"),
         ("calm_since", "f8"),
@@ -109,11 +110,12 @@ def _note_steady(state: Record, row: Record, span: float, power: float, current_
     if state.steady_fits:
         return False
     if state.frames == 0:
-        state.since, state.voltage, state.current, state.power = row.time, 0.0, 0.0, 0.0
+        state.since, state.voltage, state.current, state.power, state.ripple = row.time, 0.0, 0.0, 0.0, 0.0
     state.frames += 1
     state.voltage += row.vd * row.vd + row.vq * row.vq
     state.current += current_square
     state.power += power
+    state.ripple += current_square * current_square
     return bool(row.time - state.since >= STEADY_S)
 
 
@@ -150,6 +152,8 @@ def watch(unit: Record, state: Record, row: Record) -> None:
         state.weight, state.span, state.calm_since = state.weight + weight, state.span + weight * span, time
     elif jump < LEAST_STEP:
         state.noise += (min(square(miss), 9 * state.noise + 1e-10) - state.noise) * min(0.1, span / STEADY_S)
+    if unit.upset.stands or unit.pole_slip.swinging:  # nothing that begins now is a switching from rest, or steady
+        state.calm_since, state.frames = time, 0.0
     if not 0 < span < SILENCE_S:
         state.calm_since, state.began = time, math.nan
     state.pace += min(0.5, 1 / (PACE_S * unit.rate)) * (jump / frames - state.pace)
@@ -157,6 +161,8 @@ def watch(unit: Record, state: Record, row: Record) -> None:
         state.tm, state.slip = row.tm_pu, (row.speed_pu - 1) * state.omega0
     else:
         _follow_swing(state, row, span, torque)
+    if time - state.began >= EPISODE_S and unit.disturbance.stepped < state.began:  # spikes, since nothing lasted
+        state.began = math.nan
     state.te, state.delta = torque, row.delta_deg
     state.call = SWITCHING * (time - state.began >= EPISODE_S) + STEADY * _note_steady(
         state, row, span, power, current_square
@@ -176,9 +182,16 @@ class Doubt(NamedTuple):
     band_deg: float
 
 
+def _is_steady(state: Record) -> bool:
+    """A log may begin in a slip."""
+    return bool(math.sqrt(state["ripple"] / state["frames"]) < MOST_RIPPLE * state["current"] / state["frames"] + 0.01)
+
+
 def _steady_doubt(state: Record, unit: Unit) -> Doubt | None:
     voltage, current = (math.sqrt(state[name] / state["frames"]) for name in ("voltage", "current"))
     power, mva = state["power"] / state["frames"], phasor_machine(unit).rated_mva
+    if not _is_steady(state):
+        return None
     # A machine that is being run up has little voltage, but no current.
     if voltage > 1 + MOST_VOLTAGE_ERROR or (voltage < 1 - MOST_VOLTAGE_ERROR and current > 0.05):
         advice = "check rated_kv, [transformer] and the VT's ratio, and that the voltage is line to neutral"
@@ -270,7 +283,7 @@ def respond(state: Record, unit: Unit, row: Record, ledger: Ledger) -> None:
     else:
         doubt, start, seen_in = _steady_doubt(state, unit), state["since"], "steady"
         # Without load, nothing is learnt about the current.
-        state["steady_fits"] = clear = not doubt and state["current"] / state["frames"] > 0.1**2
+        state["steady_fits"] = clear = not doubt and _is_steady(state) and state["current"] / state["frames"] > 0.1**2
         state["frames"] = 0
     if doubt and not standing:
         ledger.open(unit.name, "misfit", start, row["time"], doubt.text, cause=doubt.cause, seen_in=seen_in)

@@ -23,6 +23,7 @@ WATCH = np.dtype(
         ("has_angle", "?"),
         ("rate", "f8"),
         ("last_time", "f8"),  # of the last measured frame
+        ("upset", stability.UPSET),
         *((name, finding.STATE) for name, finding in FINDINGS.items()),
     ],
     align=True,
@@ -60,6 +61,7 @@ class WatchedEngine(Engine):
         self.ledger, self._watched = Ledger(), [design.unit for design in designs]
         self._indices = {unit.name: index for index, unit in enumerate(self._watched)}
         self._watches = np.zeros(len(designs), WATCH)
+        self._watches["last_time"] = -1e12  # a log may begin at 0
         for watch, unit in zip(self._watches, self._watched, strict=True):
             if settings.enabled and unit.reads_phasors:
                 watch["enabled"], watch["has_angle"], watch["rate"] = True, True, unit.pmu.rate
@@ -88,6 +90,9 @@ class WatchedEngine(Engine):
         """The unit's events that have not ended, as they are now."""
         stability.refresh(self._watches[index], self._watched[index], self.ledger)
         return final_states(self.ledger.standing(self._watched[index].name).values())
+
+    def upset(self, index: int = 0) -> stability.Upset:
+        return stability.Upset(*self._watches["upset"][index].item()[:4])
 
     def _take(self) -> Rows:
         rows, position = super()._take(), 0

@@ -22,6 +22,7 @@ WALK_SHARE = 0.6  # the walks in [noise] allow for brisk controls; most of the t
 MOOD_WALK_SHARES = (0.25, 0.3), (1.3, 0.7)
 SWING_RAD_PER_S = 8.0
 OPENING_RAD = 0.35  # a start takes its frame as a steady state, which is about this far off in a close fault
+UNEXCITED_RAD, UNEXCITED_SPEED = 0.8, 0.005  # without a field, the model's least known constants carry the angle
 HIDDEN_TORQUE = 0.7  # by how much a fault that an outage hides may change Te
 
 MODEL_FIELDS = [
@@ -121,6 +122,8 @@ def report(model: Record, slot: Record, row: Record) -> None:
         steady = _length(model.reactance_slack * i_q, model.resistance_slack * i_d, model.saturation_slack * u[SAT_D])
         angle = _length(angle, steady / slope, _length(model.transient_slack * swing, model.angle_slack, 0.0))
         speed = _length(speed, model.swing_slack * swing, 0.0)
+    if slot.weak:
+        angle, speed = max(angle, UNEXCITED_RAD), speed + UNEXCITED_SPEED
     row.delta_band_deg, row.speed_band_pu = min(math.degrees(angle), 180.0), speed
 
 

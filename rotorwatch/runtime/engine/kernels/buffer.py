@@ -52,7 +52,7 @@ def _slot(unit: Record, ring: Records, frame: int) -> Record:
     slot = _place(unit, ring, frame)
     if slot.frame != frame:
         slot.frame, slot.content, slot.coast = frame, EMPTY, NO_STATE
-        slot.reason = slot.lively = slot.unexcited = slot.recovering = 0
+        slot.reason = slot.lively = slot.unexcited = slot.weak = slot.recovering = 0
     return slot
 
 

@@ -65,6 +65,7 @@ def _screen_and_filter(unit: Record, before: Record, slot: Record, still_running
         before.astray,
         before.unexcited,
     )
+    slot.weak = before.weak
     slot.level, slot.torque_rate, slot.swing_power = before.level, before.torque_rate, before.swing_power
     slot.opened, slot.last_field, slot.usual_current = before.opened, before.last_field, before.usual_current
     reason = screening.inspect(unit, slot) if slot.content == GOOD else NONE
@@ -96,6 +97,10 @@ def _screen_and_filter(unit: Record, before: Record, slot: Record, still_running
         _start(unit, before, slot, reason, running)
         if reason == RECOVERY:
             recovery.begin_cold(unit, before, slot, min(before.coast, unit.stale_frames))
+    if measured and screening.has_lost_rotor(slot, afresh or reason == RESTART):
+        reason, slot.weak, slot.unexcited = UNEXCITED, 0, unit.astray_limit
+    elif slot.weak and running:
+        recovery.prolong(unit, slot)
     # Off nominal frequency the angle would grow without end and lose its precision.
     if abs(slot.x[DELTA]) > math.pi:
         slot.x[DELTA] -= math.tau * np.rint(slot.x[DELTA] / math.tau)
@@ -127,7 +132,7 @@ def update(unit: Record, theses: Records | None, before: Record, slot: Record) -
         # Two such frames may be a drop-out. More mean that the machine is not running as it was.
         slot.doubted += slot.doubted < 3
         if slot.doubted >= 3 or reason == UNEXCITED or not running:
-            slot.coast, slot.status = NO_STATE, STALE
+            slot.coast, slot.status, slot.weak = NO_STATE, STALE, 0
 
 
 @kernel

@@ -2,6 +2,7 @@
 
 The certified gains suit small errors. After an outage the error may be anything, so for a short while the gain comes
 from a covariance, as in an extended Kalman filter, which is as wide as the returning frame shows the gap to have been.
+The same filter follows a rotor whose field has collapsed.
 """
 
 import math
@@ -127,6 +128,15 @@ def keep(before: Record, slot: Record) -> None:
     """Through a frame that is not used."""
     for k in range(_PAIRS):
         slot.covariance[k] = before.covariance[k]
+
+
+@kernel
+def prolong(model: Record, slot: Record) -> None:
+    """While the field is too weak for the certified gains."""
+    if not slot.recovering:
+        for k in range(_PAIRS):
+            slot.covariance[k] = model.usual_covariance[k]
+    slot.recovering = max(slot.recovering, 2)
 
 
 @kernel

@@ -29,7 +29,8 @@ GRID_SLIP, MAX_SLIP = 0.1, 0.25  # more than any grid's frequency strays, and mo
 MAX_OVERSPEED, HOUSE_LOAD = 0.7, 0.3  # a unit that has lost its load may run faster than one on the grid
 LIVELY_FRAMES, LIVELY_STEP = 10, 1e-5
 FILLED_FRAMES = 3  # concentrators fill short gaps with repeats, which the gate alone can judge
-WEAK_FLUX, HEALTHY_FLUX_SQUARE = 0.05, 0.7**2
+FADING_FLUX, WEAK_FLUX, HEALTHY_FLUX_SQUARE = 0.3, 0.05, 0.7**2
+FAST_SLIP, FAST_SLIP_RESIDUAL, SLOW_SLIP_RESIDUAL = 0.02, 0.05, 0.15  # the RMS residual that such a rotor may leave
 DEAD_FLUX_SQUARE, DEAD_CURRENT_SQUARE = 0.1**2, 0.01**2
 
 MODEL_FIELDS = [("least_power", "f8"), ("forgetting", "f8"), ("patience", "i4"), ("astray_limit", "i4")]
@@ -40,7 +41,8 @@ SLOT_FIELDS = [
     ("repeats", "i2"),
     ("doubted", "i2"),  # frames in a row that were outside the gate, or dead
     ("astray", "i2"),  # frames in a row with a state that no running generator has
-    ("unexcited", "i2"),  # healthy frames still needed after the field has collapsed
+    ("weak", "i2"),  # healthy frames still needed after the field has collapsed
+    ("unexcited", "i2"),  # the same, once the rotor has been lost too
     ("reason", "i2"),
 ]
 
@@ -59,7 +61,7 @@ def inspect(model: Record, slot: Record) -> int:
         return STANDSTILL
     if slot.unexcited:
         slot.unexcited = slot.unexcited - 1 if size > HEALTHY_FLUX_SQUARE else model.astray_limit
-        return UNEXCITED
+        return OFF_LINE if square(slot.current) < DEAD_CURRENT_SQUARE else UNEXCITED
     # Behind a transformer, the voltage with no current is the grid's, and says nothing of the rotor.
     if square(slot.current) < DEAD_CURRENT_SQUARE and model.behind_transformer:
         return OFF_LINE
@@ -95,18 +97,39 @@ def judge(model: Record, before: Record, slot: Record, allowance: float) -> int:
 
 
 @kernel
+def _is_drifting_out(slot: Record) -> bool:
+    """Whether a small E″q is the machine's, which then draws its flux from the grid, and not that of a wrong angle."""
+    absorbing = times(slot.voltage, slot.current.conjugate()).imag < 0
+    return bool(absorbing and slot.flux_dq.imag > 0 and slot.power < FAST_SLIP_RESIDUAL * FAST_SLIP_RESIDUAL)
+
+
+@kernel
 def lost_track(model: Record, slot: Record) -> bool:
     """The model is the same with δ turned by 180° and every flux negated, so a false lock has small residuals."""
     x = slot.x
-    # The gain reads the angle from E″q. Without it, a machine out of step can be neither followed nor restarted.
-    weak = square(slot.flux) < HEALTHY_FLUX_SQUARE
-    if weak and slot.flux_dq.imag < WEAK_FLUX:
-        slot.unexcited = model.astray_limit
+    # The certified gains read the angle from E″q, so without it others must take over.
+    small, fading = square(slot.flux) < HEALTHY_FLUX_SQUARE, slot.flux_dq.imag < FADING_FLUX
+    if slot.weak:
+        slot.weak = model.astray_limit if small or fading else slot.weak - 1
+    elif fading and ((small and slot.flux_dq.imag < WEAK_FLUX) or _is_drifting_out(slot)):
+        slot.weak = model.astray_limit
     # One turn a frame too many fits the phasors too, but not the frequency.
     aliased = x[SPEED] > GRID_SLIP and abs(x[SPEED] - slot.slip) * model.nominal_hz > model.rate / 2
-    mirrored = x[EQ1] < 0 and x[model.excitation] < 0
+    mirrored = x[EQ1] < 0 and x[model.excitation] < 0 and square(slot.flux) > HEALTHY_FLUX_SQUARE * (slot.weak > 0)
     slot.astray = slot.astray + 1 if mirrored or aliased or slot.power > MISFIT * MISFIT else 0
     return bool(slot.astray > model.astray_limit or not is_possible(slot, x[SPEED]))
+
+
+@kernel
+def has_lost_rotor(slot: Record, started: bool) -> bool:
+    """Whether a rotor without a field is beyond following. The filter would lock on to the flux that the grid induces.
+
+    It is followed only by the fluxes that it carries round, which a fast slip wipes out, and a start cannot find.
+    """
+    if started:
+        return bool(slot.weak or (square(slot.flux) < HEALTHY_FLUX_SQUARE and slot.voltage_dq.imag < 0))
+    limit = FAST_SLIP_RESIDUAL if abs(slot.x[SPEED]) > FAST_SLIP else SLOW_SLIP_RESIDUAL
+    return bool(slot.weak and slot.power > limit * limit)
 
 
 @kernel
