@@ -2,16 +2,21 @@
 
 import cmath
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import expm
 
 from rotorwatch.devices.frames import frame_table
+from rotorwatch.devices.machines.bench import Bench
 from rotorwatch.devices.machines.instrument import ANGLE_NOISE_DEG, MAGNITUDE_NOISE
+from rotorwatch.devices.machines.plant import Plant
 from rotorwatch.devices.machines.unit import Unit, pmu_bases
 from rotorwatch.devices.machines.windings import Windings
 from rotorwatch.devices.quantities import Array, wrap_degrees
+from rotorwatch.runtime.engine.core import FilterDesign
+from rotorwatch.runtime.findings.events import Event, final_states
+from rotorwatch.runtime.findings.watched_engine import WatchedEngine
 
 DOORS = ("governor", "exciter", "load")
 _STATES = 13
@@ -155,3 +160,32 @@ def random_grid(units: list[Unit], random: np.random.Generator) -> Grid:
         grid = Grid(stations, random.uniform(0.1, 0.8), random.uniform(0.1, 1.5), random.uniform(0, 1))
         if grid.modes()[0][1] > 0.02:
             return grid
+
+
+def sine(rate: float, seconds: float, hertz: float, start: float = 10.0, end: float = math.inf) -> Array:
+    time = np.arange(round(seconds * rate)) / rate
+    return np.sin(math.tau * hertz * (time - start)) * (time > start) * (time < end)
+
+
+def forced(grid: Grid, station: int, door: str, hertz: float, size: float, signal: Array, seed: int = 0) -> list[Array]:
+    """`signal` is scaled so that a unit sine would swing that station's P and Q by `size`."""
+    return grid.frames(
+        station, door, signal * size / np.linalg.norm(grid.gain(station, door, hertz)[station, :2]), seed
+    )
+
+
+def plant_frames(unit: Unit, door: str, hertz: float, size: float, seconds: float, **bench: Any) -> Array:
+    """The rig's nonlinear plant, with a sine on a set-point from 5 s."""
+    plant, frames = Plant(unit, Bench(duration=seconds, **bench)), []
+    key, rest = ("power_pu", plant.bench.power_pu) if door == "governor" else ("stabiliser_pu", 0.0)
+    for value in sine(unit.pmu.rate, seconds, hertz, 5.0):
+        plant.set_points(**{key: rest + size * float(value)})
+        frames.append(plant.step()[0])
+    return np.array(frames)
+
+
+def oscillations(design: FilterDesign, frames: Array, loss: float = 0.0, seed: int = 0) -> list[Event]:
+    """In their final states."""
+    engine = WatchedEngine([design])
+    engine.feed(frames[np.random.default_rng(seed).random(len(frames)) >= loss])
+    return [event for event in final_states([*engine.take_events(), *engine.standing()]) if event.kind == "oscillation"]

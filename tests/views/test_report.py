@@ -15,7 +15,7 @@ from rotorwatch.devices.machines.simulator import Scenario, simulate
 from rotorwatch.replay import output
 from rotorwatch.replay.log import Log
 from rotorwatch.replay.playback import Playback
-from rotorwatch.views.report.oscillation import find_modes
+from rotorwatch.views.report.oscillation import speed_ringdown
 from rotorwatch.views.report.page import Report
 from rotorwatch.views.report.power_plane import region_image
 from tests.conftest import KUNDUR, UNITS, needs_field_data
@@ -64,7 +64,7 @@ def test_the_dataframe_comes_with_the_warnings(design, tmp_path):
 @pytest.mark.parametrize("modes", [[(0.3, 0.05)], [(1.2, 0.02)], [(2.0, 0.12)], [(0.6, 0.04), (1.4, 0.08)]])
 def test_known_modes_are_recovered_on_a_drift(modes):
     speed = noisy(sum(swing(*mode) for mode in modes) + 1e-3 * (1 - np.exp(-TIME.clip(0) / 5)))
-    found = sorted((mode.frequency_hz, mode.damping) for mode in find_modes(speed, 30))
+    found = sorted((mode.hertz, mode.damping) for mode in speed_ringdown(TIME, speed, 30)[2])
     assert [hertz for hertz, _ in found] == pytest.approx([hertz for hertz, _ in modes], rel=0.01)
     assert [damping for _, damping in found] == pytest.approx([damping for _, damping in modes], rel=0.1)
 
@@ -72,30 +72,40 @@ def test_known_modes_are_recovered_on_a_drift(modes):
 def test_the_thesis_generator_rings_at_its_eigenvalue(designs):
     design = designs("thesis-generator")
     frames, _ = simulate(design.unit, Scenario(fault=(3, 0.1), fault_voltage=0.9, noise=False))
-    (mode,) = find_modes(replay(design, frames)["speed_pu"], design.unit.pmu.rate)
-    assert mode.frequency_hz == pytest.approx(13.54 / math.tau, rel=0.01)
-    assert mode.damping == pytest.approx(2.31 / abs(-2.31 + 13.54j), rel=0.03)
+    report = Report(design, None)
+    report(replay(design, frames))
+    ((kind, _, hertz, damping, *_),) = report.oscillations([])
+    assert (kind, float(hertz)) == ("ringdown", pytest.approx(13.54 / math.tau, rel=0.01))
+    assert float(damping.split()[0]) == pytest.approx(231 / abs(-2.31 + 13.54j), rel=0.03)
 
 
-@pytest.mark.parametrize(("damping", "kind"), [(0, "sustained"), (-0.01, "growing")])
-def test_a_swing_that_does_not_decay_gets_no_damping(damping, kind):
-    found = find_modes(noisy(swing(0.8, damping, 5e-4)), 30)
-    assert {(mode.kind, round(mode.frequency_hz, 1), mode.damping) for mode in found} == {(kind, 0.8, None)}
+@pytest.mark.parametrize("damping", [0, -0.01])
+def test_a_swing_that_does_not_decay_gets_no_damping(damping):
+    assert speed_ringdown(TIME, noisy(swing(0.8, damping)), 30) is None
 
 
-def test_noise_has_no_mode_and_a_random_swing_no_damping():
+def test_noise_and_a_random_swing_have_no_ringdown():
     for noise in 1e-5 * np.random.default_rng(1).standard_normal((20, 4000)):
-        assert find_modes(1 + noise, 30) == find_modes(1 + noise.cumsum(), 30) == []
         resonance = signal.lfilter([1], [1, -1.98 * math.cos(0.2), 0.99**2], noise)[900:]
-        assert all(mode.damping is None for mode in find_modes(1 + resonance, 30))
+        for values in (noise, noise.cumsum(), resonance):
+            assert speed_ringdown(np.arange(len(values)) / 30, 1 + values, 30) is None
+
+
+@pytest.mark.parametrize(("log", "lines"), [("pmu.csv", None), ("pmu-lossy.csv", None), ("pmu.csv", 700)])
+def test_the_ringdown_is_listed_through_loss_and_in_a_log_that_ends_early(design, tmp_path, log, lines):
+    (tmp_path / log).write_text("".join((KUNDUR / log).read_text().splitlines(True)[:lines]))
+    report, events = reported(design, tmp_path / log)
+    kind, span, hertz, *_ = report.oscillations(events)[0]
+    assert (kind, float(hertz)) == ("ringdown", pytest.approx(0.65, abs=0.02)) and 4.8 < float(span.split()[0]) < 5.3
 
 
 @needs_field_data
 @pytest.mark.parametrize("name", ["isone-gen-a", "isone-gen-b"])
 def test_the_new_england_oscillation_is_found(designs, name):
-    modes = reported(designs(name), FIELD / name / "pmu.csv")[0].modes()
-    assert any(abs(mode.frequency_hz - 1.13) < 0.02 for mode in modes)
-    assert all(mode.damping is None for mode in modes)
+    report, events = reported(designs(name), FIELD / name / "pmu.csv")
+    ((kind, _, hertz, damping, _, source),) = report.oscillations(events)
+    assert (kind, damping) == ("lasting", "not measurable") and source in ("outside", "unknown")
+    assert float(hertz) == pytest.approx(1.13, abs=0.02)
 
 
 def test_the_page_shows_a_misfit_only_where_there_is_one(cli, design_file, frames, tmp_path):
@@ -132,10 +142,9 @@ def long_report(design, frames, tmp_path):
 
 
 def test_a_long_log_gives_a_small_page_and_keeps_its_event(long_report):
-    report, path = long_report
+    _, path = long_report
     assert path.stat().st_size < 5e6 and "each band is the range of 8 frames" in path.read_text()
-    (mode,) = [mode for mode in report.modes() if mode.damping]
-    assert (mode.start, mode.frequency_hz) == (pytest.approx(2005.3, abs=0.2), pytest.approx(0.65, abs=0.01))
+    assert "dies away at 0.6" in path.read_text()
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not on PATH")

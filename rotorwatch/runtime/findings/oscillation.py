@@ -38,8 +38,9 @@ HIGH_PASS_S, ENERGY_S, BACKGROUND_S, SUDDEN, SETTLING_MEANS = 1.6, 1.0, 15.0, 8.
 FIRST_LOOK_S, STAGGER_S, BUSY_S, REFIT_S, RESTLESS_S, CALM_S = 5.5, 2.0, 4.0, 10.0, 20.0, 120.0
 FAULT_S, FIRST_SWINGS_S, RINGDOWN_S = 0.5, 2.0, 25.0  # from an onset: where fits begin, and until when they are tried
 SHORTEST_S, LEAST_CYCLES, LONG_CYCLES, MOST_CYCLES = 7.0, 3.5, 60.0, 20.0
-UNUSUAL, LARGE = 12.0, 5.0  # a line's power over the usual, and its amplitude over the least that is reported
-STEADY, STEADY_DRIVE = 0.35, 0.25  # how far a phasor may stray from its mean, as a share of it
+UNUSUAL = 12.0  # a line's power over the usual
+FEW_LESSONS, LARGE = 3, 5.0  # until the usual is known, a line this many times the least amplitude is enough
+STEADY, STEADY_DRIVE = 0.35, 0.12  # how far a phasor may stray from its mean, as a share of it
 PATIENCE, FAINT_S = 3, 6.0  # the looks that a swing waits for a source, and how long it must be gone to end
 LEAST_TOLERANCE = 0.2  # even right constants are those of a simple model
 SOURCES: tuple[Source, ...] = ("governor", "exciter", "outside")
@@ -179,6 +180,8 @@ def _verdict(state: Record) -> Source:
 def _lasting(state: Record, unit: Unit, ledger: Ledger, whole: Trace, now: float) -> bool:
     """Whether there is a steady line. It is raised once it has a source, or has waited long enough for one."""
     trace = whole.since(state["onset"] + FIRST_SWINGS_S)
+    if trace.seconds >= SHORTEST_S and len(switchings := trace.switchings(state["least"])):
+        trace = trace.since(switchings[-1] + FIRST_SWINGS_S)
     if trace.seconds < SHORTEST_S:
         return False
     limit = state["usual"] * UNUSUAL if state["lessons"] else state["usual"] + math.inf
@@ -216,7 +219,8 @@ def _lasting(state: Record, unit: Unit, ledger: Ledger, whole: Trace, now: float
     source = _verdict(state)
     text, details = lasting_words(unit, state["hertz"], state["size_p"], state["size_q"], source, hindrance)
     # The grid's own noise rings its modes for some cycles at a time, at a size that is usual.
-    notable = line.unusual or line.size > LARGE * state["least"] or (now - state["began"]) * line.hertz > LONG_CYCLES
+    large = state["lessons"] < FEW_LESSONS and line.size > LARGE * state["least"]
+    notable = line.unusual or large or (now - state["began"]) * line.hertz > LONG_CYCLES
     if standing:
         ledger.amend(unit.name, "oscillation", text, **details)
     elif notable and (source != "unknown" or state["looks"] >= PATIENCE):
@@ -229,6 +233,10 @@ def _ringdown(state: Record, unit: Unit, ledger: Ledger, whole: Trace, now: floa
     onset, refit = float(state["onset"]), state["fitted"] == state["onset"]
     skip = FAULT_S if now - onset < FIRST_LOOK_S + STAGGER_S + 1 else FIRST_SWINGS_S
     trace = whole.since(onset + skip)
+    if len(switchings := trace.switchings(state["least"])):  # the motion is free only until the next one
+        trace = trace.until(switchings[0])
+    if refit and trace.end < now - REFIT_S / 2:
+        return False
     if len(trace.steps) < 20 or whole.seconds < now - onset + 0.5 or (refit and not state["hertz"]):
         return False
     least = max(state["least"], 3 * math.sqrt(state["usual"][trace.band].max()))

@@ -12,7 +12,7 @@ from rotorwatch.runtime.findings.swing_trace import HIGHEST_HZ, LOWEST_HZ
 MOST_COLUMNS, MOST_ORDER = 32, 12
 LEAST_CYCLES, LEAST_DAMPING, MOST_DAMPING = 1.8, 0.005, 0.35
 MOST_MISFIT = 0.3  # what a fit leaves unexplained, over the mode's own size
-AGREEMENT_HZ, AGREEMENT_DAMPING, AGREEMENT_POINTS = 0.03, 0.15, 0.004  # two shares, and a damping ratio
+AGREEMENT_HZ, AGREEMENT_DAMPING, AGREEMENT_POINTS = 0.03, 0.15, 0.012  # two shares, and a damping ratio
 
 
 class Mode(NamedTuple):

@@ -30,6 +30,7 @@ class Drives(NamedTuple):
     torque: Phasors
     field: Phasors
     voltage: Phasors
+    reactive: Phasors
     outflow: Array  # the dissipating energy flow out of the terminals, over the most that swings of their size allow
     pushed: float  # the share of the voltage's swing that the unit's own current cannot have made in a still grid
 
@@ -77,6 +78,7 @@ def drives(machine: PhasorMachine, point: Array, hertz: float, phasors: Phasors,
         torque=dp + 2 * ra * (i_d * did + i_q * diq) + (inertia * s + machine.D) * speed,
         field=cos * dv - v * sin * dload + ra * diq + xd_s * did,
         voltage=dv,
+        reactive=dq,
         outflow=(dp * dangle.conj() + dq * dv.conj() / v).imag / (np.abs(dp * dangle) + np.abs(dq * dv / v)),
         pushed=_pushed(v, current, phasors.mean(axis=0)),
     )

@@ -19,7 +19,7 @@ FORCED_DEG, SUSPECT_DEG, FORCED_RATIO = 28.0, 45.0, 0.8
 STABILISER_DEG, STABILISER_GAIN, STABILISER_FEED = 65.0, 30.0, 3.0
 # Loads can give a little energy to a swing, so a source may seem to take some.
 GOVERNOR_OUTFLOW, EXCITER_OUTFLOW, CLEAR_INFLOW = -0.15, -0.4, -0.02
-LEAST_PUSH, CLEAR_PUSH = 0.08, 0.4
+LEAST_PUSH, CLEAR_PUSH, RAISING_DEG = 0.08, 0.4, 70.0
 
 
 def _least(values: Array, doubts: float) -> float:
@@ -61,5 +61,7 @@ def judge(drives: Drives) -> Source:
     if drives.outflow.max() < CLEAR_INFLOW and drives.pushed > LEAST_PUSH:
         in_phase = _within(regulator[0], SUSPECT_DEG).mean() > 0 and _least(strength, 1) > FORCED_RATIO
         return "unknown" if field_suspect and in_phase else "outside"
+    # A unit that moves the voltage itself raises it by raising its Q.
+    field_suspect &= _within(drives.reactive / drives.voltage, RAISING_DEG).mean() > 0
     turbine_suspect = feed[0].mean() > GOVERNOR_FEED or _least(gain, 1) > GOVERNOR_GAIN
     return "outside" if drives.pushed > CLEAR_PUSH and not (field_suspect or turbine_suspect) else "unknown"

@@ -15,6 +15,7 @@ P, Q, VOLTAGE, ANGLE = range(4)  # per unit, and radians
 CHANNELS, LENGTH, WORKING_RATE = 4, 256, 10
 LOWEST_HZ, HIGHEST_HZ = 0.17, 3.0
 FUNDAMENTAL = 0.25  # its least amplitude, as a share of a harmonic's
+MEMORY, SHARP = 15, 3.0
 POINTS = 2 * LENGTH  # of a transform
 _TURNS = np.arange(POINTS // 2 + 1) / POINTS
 _DIFFERENCE_GAIN = 2 * np.sin(math.pi * _TURNS).clip(0.02)
@@ -23,8 +24,8 @@ _DIFFERENCE_GAIN = 2 * np.sin(math.pi * _TURNS).clip(0.02)
 @lru_cache(maxsize=LENGTH)
 def _window(length: int) -> Array:
     """Hann's, scaled so that a sine gives its amplitude."""
-    weights = np.hanning(length + 2)[1:-1]
-    return weights * (2 / weights.sum())
+    weights: Array = np.hanning(length + 2)[1:-1]
+    return weights * (2 / float(weights.sum()))
 
 
 class Trace(NamedTuple):
@@ -51,6 +52,13 @@ class Trace(NamedTuple):
 
     def until(self, time: float) -> "Trace":
         return Trace(self.steps[: self._position(time)], self.rate, time)
+
+    def switchings(self, least: float) -> Array:
+        """The times at which P or Q bends far more sharply than in the second or two before."""
+        bends = np.abs(self.steps[1:, :VOLTAGE] - self.steps[:-1, :VOLTAGE]).sum(axis=1)
+        before = bends[np.arange(len(bends) - MEMORY - 1)[:, None] + np.arange(MEMORY)].max(axis=1)
+        sharp = np.flatnonzero(bends[MEMORY + 1 :] > SHARP * before + least)
+        return self.end - (len(before) + 1 - sharp) / self.rate
 
     def spectrum(self) -> Array:
         """The squared amplitudes of P and Q, summed, at multiples of rate / POINTS."""
@@ -109,4 +117,4 @@ def _summit(spectrum: Array, point: int) -> float:
     """Where between the points a peak lies. It is symmetric in the steps, and not in the values."""
     near = slice(point - 1, point + 2)
     left, middle, right = np.log(spectrum[near] * _DIFFERENCE_GAIN[near] ** 2 + 1e-30).tolist()
-    return point + (left - right) / min(2 * (left - 2 * middle + right), -abs(left - right) / 2 - 1e-12)
+    return float(point + (left - right) / min(2 * (left - 2 * middle + right), -abs(left - right) / 2 - 1e-12))

@@ -3,6 +3,8 @@
 import json
 from datetime import UTC, datetime
 
+import numpy as np
+
 from rotorwatch.design.file import Design
 from rotorwatch.design.summary import describe
 from rotorwatch.devices.frames import Rows
@@ -11,10 +13,11 @@ from rotorwatch.replay.scoring import Truth
 from rotorwatch.replay.typical_band import band_scope
 from rotorwatch.runtime.findings.events import Event
 from rotorwatch.runtime.findings.misfit import BLIND_SPOTS
+from rotorwatch.runtime.findings.swing_trace import HIGHEST_HZ
 from rotorwatch.views.html import asset, document, paragraphs, table
-from rotorwatch.views.report.oscillation import HIGHEST_HZ, LOWEST_HZ, Mode, find_modes
+from rotorwatch.views.report.oscillation import HEADER, Row, event_rows, speed_ringdown, speed_rows
 from rotorwatch.views.report.series import Series
-from rotorwatch.views.report.stretches import KEPT, LENGTH_S, Stretches
+from rotorwatch.views.trace import Trace
 
 
 def _instant(time: float) -> str:
@@ -23,39 +26,27 @@ def _instant(time: float) -> str:
     return datetime.fromtimestamp(time, UTC).isoformat(" ", "milliseconds").replace("+00:00", " UTC")
 
 
-def _mode_row(mode: Mode) -> tuple[str, ...]:
-    damping = "not measurable"
-    if mode.damping is not None and mode.spread is not None:
-        damping = f"{100 * mode.damping:.1f} % (fits differ by up to {100 * mode.spread:.1f})"
-    span = f"{mode.start:.1f} to {mode.end:.1f}"
-    return mode.kind, span, f"{mode.frequency_hz:.2f}", damping, f"{mode.amplitude_pu:.2g}"
-
-
 class Report:
     """A sink for estimates, whose memory does not grow with the log."""
 
     def __init__(self, design: Design, truth: Truth | None, smoothed: bool = False) -> None:
         self._smoothed = smoothed
         self._design, self._series = design, Series(design.unit, truth)
-        self._stretches = Stretches(design.unit.pmu.rate)
+        self._speed = Trace(("time", "speed_pu"))
 
     def __call__(self, rows: Rows) -> None:
-        for sink in (self._series, self._stretches):
-            sink(rows)
+        self._series(rows)
+        self._speed.extend(np.column_stack([rows["time"], rows["speed_pu"]]))
 
-    def modes(self) -> list[Mode]:
-        """With times from the first frame."""
-        found: list[Mode] = []
-        for stretch in self._stretches.finish():
-            offset = stretch.start - self._series.span()[0]
-            for mode in find_modes(stretch.speed, self._design.unit.pmu.rate):
-                mode = mode._replace(start=mode.start + offset, end=mode.end + offset)
-                if not any(  # stretches overlap
-                    abs(mode.start - other.start) < 1 and abs(mode.frequency_hz - other.frequency_hz) < 0.03
-                    for other in found
-                ):
-                    found.append(mode)
-        return found
+    def oscillations(self, events: list[Event]) -> list[Row]:
+        """The table's rows, with times from the first frame."""
+        origin, swings = self._series.span()[0], [event for event in events if event.kind == "oscillation"]
+        rows = [row for event in swings for row in event_rows(event, origin)]
+        if rows or self._series.frames_per_band:
+            return rows
+        time, speed = self._speed.columns().values()
+        found = speed_ringdown(time - origin, speed, self._design.unit.pmu.rate)
+        return speed_rows(*found) if found else []
 
     def save(self, path: PathLike, log_name: str, facts: list[str], warnings: list[str], events: list[Event]) -> None:
         start, end = self._series.span()
@@ -67,7 +58,7 @@ class Report:
 {paragraphs(warnings, "warning")}{paragraphs(facts, "fact")}
 <h2>Model fit</h2>{paragraphs(misfits, "warning") or paragraphs(["No misfit was found."])}
 {paragraphs([BLIND_SPOTS], "aside")}
-<h2>Oscillations of the speed</h2>{self._oscillations()}
+<h2>Oscillations</h2>{self._oscillations(events)}
 <noscript><p class="warning">The plots need JavaScript.</p></noscript>
 <nav><button id="reset">Show all</button> <output id="view"></output>
 <span class="aside">Drag to zoom, Shift-drag to pan, double-click to show all.</span></nav>
@@ -79,21 +70,22 @@ class Report:
         with atomic_write(path) as file:
             file.write(page.encode(errors="replace"))
 
-    def _oscillations(self) -> str:
-        if self._series.lacks_angle:
-            return paragraphs(["Not sought: the log has no angle, so the speed is unknown. Look at P instead."])
-        rows = [_mode_row(mode) for mode in self.modes()]
-        header = ("Kind", "Time (s)", "Frequency (Hz)", "Damping ratio", "Amplitude (pu)")
+    def _oscillations(self, events: list[Event]) -> str:
+        rows, advice = self.oscillations(events), [event.text for event in events if event.kind == "oscillation"]
         scope = (
-            f"Sought from {LOWEST_HZ:g} to {HIGHEST_HZ:g} Hz, and below 0.4 times the frame rate. Damping is given "
-            "only for a ringdown on which several fits agree. A swing that is brief, small or heavily damped can be "
-            "missed, so look at the speed as well."
+            f"Sought from 0.2 to {HIGHEST_HZ:g} Hz, and below 0.4 times the frame rate. Damping is given only for a "
+            "ringdown on which several fits agree. A swing that is brief, small or heavily damped can be missed, so "
+            "look at the plots as well."
         )
-        if self._stretches.passed_over:
-            scope += f" Only the {KEPT} most disturbed stretches, of up to {LENGTH_S} s each, were searched."
+        if self._series.lacks_angle:
+            scope += " The log has no angle, so the speed and the source of a swing are unknown."
         if not self._design.unit.reads_phasors:
-            scope += " The infinite-bus filter leans on its model, so these figures do too."
-        return (table(header, rows) if rows else paragraphs(["None found."])) + paragraphs([scope], "aside")
+            scope += (
+                " For the infinite-bus model only the speed's greatest ringdown is sought, and not in a long log. Its "
+                "filter leans on the model, so these figures do too."
+            )
+        found = table(HEADER, rows) + paragraphs(advice, "fact") if rows else paragraphs(["None found."])
+        return found + paragraphs([scope], "aside")
 
     def _plots(self) -> str:
         band, voltage = self._series.frames_per_band, self._series.voltage()
