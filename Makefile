@@ -25,6 +25,7 @@ verify: .venv/installed-dev
 	$(BIN)/python -m benchmarks.calibration
 	$(BIN)/python -m benchmarks.mostar
 	$(BIN)/python -m benchmarks.stability_findings
+	$(BIN)/python -m benchmarks.oscillations
 
 papers: .venv/installed-dev
 	$(BIN)/python -m benchmarks.reproduction
