@@ -15,9 +15,10 @@ from rotorwatch.runtime.findings.events import Ledger
 from rotorwatch.runtime.findings.settings import FindingSettings
 
 SMOOTHING_S, USUAL_S, LONGEST_SPAN_S, SILENCE_S = 0.1, 20.0, 0.5, 10.0
-FALLEN_FLUX, FALLEN_VOLTAGE, FALLEN_REACTIVE = 0.85, 0.98, 0.1  # shares of the usual, and per unit below it
+FALLEN_FLUX, FALLEN_VOLTAGE, FALLEN_REACTIVE = 0.72, 0.98, 0.1  # shares of the usual, and per unit below it
+SAGGING_FLUX, SAGGING_DELAYS = 0.85, 3.0  # a slow regulator can take the flux this low, but not go on for so long
 PULL_OUT_DEG = 80.0  # beyond this load angle, too little field for the power is enough
-LEAST_CURRENT, HEALTHY_FLUX, RESTORED_S = 0.05, 0.6, 2.0
+LEAST_CURRENT, HEALTHY_FLUX, RESTORED_S = 0.1, 0.6, 2.0
 
 LOST, ENDED = 1, 2
 
@@ -62,10 +63,11 @@ def watch(unit: Record, state: Record, row: Record, p: float, q: float, v2: floa
         return
     low = state.field < state.share * min(holding, state.usual_field) and state.known > 0
     pulling_out = row.load_angle_deg > PULL_OUT_DEG and state.field * math.sqrt(v2) < state.share * state.xd * p
-    if (low or pulling_out) and trusted:
+    if (low or pulling_out) and trusted and flux > 0:  # a filter locked half a turn off has every flux negated
         state.began = state.began if state.low else row.time - span
         state.low += span
-        fallen = flux < FALLEN_FLUX * state.usual_flux and v2 < FALLEN_VOLTAGE * FALLEN_VOLTAGE * state.usual_v2
+        least = SAGGING_FLUX if state.low > SAGGING_DELAYS * state.delay else FALLEN_FLUX
+        fallen = flux < least * state.usual_flux and v2 < FALLEN_VOLTAGE * FALLEN_VOLTAGE * state.usual_v2
         fallen = fallen and q < state.usual_q - FALLEN_REACTIVE
         state.call = LOST * (state.low >= state.delay and on_line and (fallen or pulling_out))
         return

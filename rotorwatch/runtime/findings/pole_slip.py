@@ -11,6 +11,7 @@ import numpy as np
 
 from rotorwatch.devices.machines.unit import Unit, phasor_machine
 from rotorwatch.runtime.engine.jit import Record, kernel
+from rotorwatch.runtime.engine.kernels.screening import HEALTHY_FLUX_SQUARE
 from rotorwatch.runtime.findings.events import Ledger
 from rotorwatch.runtime.findings.settings import FindingSettings
 
@@ -58,7 +59,10 @@ def watch(unit: Record, state: Record, row: Record, p: float, q: float, v2: floa
     along = v2 + (state.inner - state.reach) * q - state.inner * state.reach * i2
     across = (state.inner + state.reach) * p
     if along > 0 and row.vq < REVERSED_VOLTAGE:
-        along, across = 1.0 * row.vq, 1.0 * row.vd
+        # With a healthy flux, such a load angle is a filter that bad data has thrown.
+        weak = v2 + state.inner * (2 * q + state.inner * i2) < HEALTHY_FLUX_SQUARE
+        if weak or unit.loss_of_excitation.stands:
+            along, across = 1.0 * row.vq, 1.0 * row.vd
     if along > 0 and not state.slips and abs(state.angle) < math.pi / 2:
         state.usual_slip += min(1.0, abs(span) * (1 / USUAL_SPEED_S)) * slip
         state.near, state.began, state.gained, state.swinging = time, time, 0.0, False

@@ -1,4 +1,5 @@
 import json
+from itertools import product
 
 import numpy as np
 import pytest
@@ -131,7 +132,7 @@ def test_a_slip_is_found_from_any_data_sheet(slow, slipping):
 def test_a_slowly_slipping_rotor_is_followed_without_its_field(slow):
     frames, truth = cases.simulated(slow.unit, "loss-of-field", 18, power_pu=0.45)
     rows, (field, slip) = events_of(slow, frames, *ALARMS)
-    assert field.raised < AT + 1.5 and slip.details["slips"] == len(cases.half_turns(truth))
+    assert field.raised < AT + 2.5 and slip.details["slips"] == len(cases.half_turns(truth))
     assert (rows["status"] == MEASURED).all() and min(cases.coverage(rows, truth)) > 0.95
     assert np.abs(rows["speed_pu"] - truth["speed_pu"])[30:].max() < 0.003
 
@@ -146,7 +147,7 @@ def test_estimates_stop_before_they_go_wrong_in_a_fast_slip(slow, field_lost):
 
 
 def test_the_events_end_when_the_field_returns_or_the_breaker_opens(slow, field_lost):
-    (event,) = events_of(slow, cases.simulated(slow.unit, "loss-of-field", 10, 2.0, power_pu=0.5)[0], *ALARMS)[1]
+    (event,) = events_of(slow, cases.simulated(slow.unit, "loss-of-field", 10, 2.0, power_pu=0.7)[0], *ALARMS)[1]
     assert AT + 2 < event.end < AT + 6
     tripped = field_lost[0].copy()
     tripped[240:, I_MAG] = 0
@@ -176,9 +177,20 @@ def test_a_log_that_begins_in_a_slip_has_no_misfit(slow, slipping):
     assert [event.kind for event in events_of(slow, slipping[0][80:], *ALARMS, "misfit")[1]] == ["pole_slip"]
 
 
+def test_a_filter_thrown_by_a_spike_after_an_outage_is_no_slip(slow):
+    calm, thrown = run(Plant(slow.unit, bench.Bench(duration=6, power_pu=0.7, reactive_pu=0)))[0], 0
+    for turn, spiked, gap in product(range(-170, 180, 10), (60, 61), (16, 22)):
+        frames = np.delete(calm, slice(60, 60 + gap), axis=0)
+        frames[spiked, [V_ANG, I_ANG]] += turn
+        rows, events = events_of(with_data_sheet(slow, 0), frames, *ALARMS)
+        thrown += np.nanmax(np.abs(rows["load_angle_deg"])) > 170
+        assert not events
+    assert thrown
+
+
 def test_a_sound_unit_raises_neither(slow):
     for name, frames in cases.look_alikes(slow.unit):
-        for seed, log in enumerate([frames, battered(frames, 30, 1), battered(frames, 30, 2)]):
+        for seed, log in enumerate([frames, *(battered(frames, 30, seed) for seed in range(10))]):
             assert not events_of(with_data_sheet(slow, seed), log, *ALARMS)[1], name
 
 
@@ -187,8 +199,8 @@ def test_the_thresholds_can_be_set(slow, field_lost, slipping):
         return [event.raised for event in events_of(slow, frames, kind, settings=FindingSettings(**settings))[1]]
 
     lost, slip = field_lost[0], slipping[0]
-    assert raised(lost, ALARMS[0], field_loss_delay_s=2)[0] == pytest.approx(raised(lost, ALARMS[0])[0] + 1, abs=0.1)
-    assert raised(lost, ALARMS[0], field_loss_share=0.95) < raised(lost, ALARMS[0], field_loss_share=0.02)
+    assert raised(lost, ALARMS[0], field_loss_delay_s=2)[0] == pytest.approx(AT + 2.15, abs=0.1)
+    assert raised(lost, ALARMS[0]) and not raised(lost, ALARMS[0], field_loss_share=0.001)
     assert raised(slip[:70], "disturbance") and not raised(slip[:70], "disturbance", disturbance_step_pu=5)
     assert raised(slip[:90], ALARMS[1]) and not raised(slip[:90], ALARMS[1], slip_reach_pu=0.01)
 
