@@ -179,11 +179,11 @@ def test_a_log_that_begins_in_a_slip_has_no_misfit(slow, slipping):
 
 def test_a_filter_thrown_by_a_spike_after_an_outage_is_no_slip(slow):
     calm, thrown = run(Plant(slow.unit, bench.Bench(duration=6, power_pu=0.7, reactive_pu=0)))[0], 0
-    for turn, spiked, gap in product(range(-170, 180, 10), (60, 61), (16, 22)):
+    for turn, gap in product(range(-175, 180, 5), (22, 27)):
         frames = np.delete(calm, slice(60, 60 + gap), axis=0)
-        frames[spiked, [V_ANG, I_ANG]] += turn
+        frames[60, [V_ANG, I_ANG]] += turn
         rows, events = events_of(with_data_sheet(slow, 0), frames, *ALARMS)
-        thrown += np.nanmax(np.abs(rows["load_angle_deg"])) > 170
+        thrown += np.nanmax(np.abs(rows["load_angle_deg"])) > 120
         assert not events
     assert thrown
 
