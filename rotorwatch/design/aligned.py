@@ -54,7 +54,7 @@ class ErrorModel:
         self.size, self.sigma, self.laws = self.gaps[0].size, unit.noise.voltage, gap_laws(unit.link, longest)
         # Where S12 is hardly above S10, the quadratic curve's Se is greatest at the least flux.
         least_flux = math.hypot(np.clip(0, *unit.region.ed2), np.clip(0, *unit.region.eq2))
-        most = max(map(self.gaps[0].machine.saturation, (least_flux, unit.region.e2_max)))
+        most = max(self.gaps[0].machine.saturation(flux) for flux in (least_flux, unit.region.e2_max))
 
         def slopes(region: Region) -> Array:
             points = corners(region)

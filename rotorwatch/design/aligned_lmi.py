@@ -47,7 +47,7 @@ class Inequalities:
         low, high = model.corners.min(axis=0), model.corners.max(axis=0)
         self._centre, self._axes = (low + high) / 2, np.diag((high - low) / 2)[high > low]
         self._rescale(covariance)
-        gaps = np.arange(len(model.gaps))
+        gaps = range(len(model.gaps))
         self._knots = [n for n in gaps if n in KNOTS or n == gaps[-1]]
         self._between = np.column_stack([np.interp(gaps, self._knots, row) for row in np.eye(len(self._knots))])
 
