@@ -24,10 +24,13 @@ class _Times(msgspec.Struct):
     status: list[str]
 
 
-def load(broker: Mosquitto, folder: Path, units: int) -> list[object]:
+def load(broker: Mosquitto, folder: Path, units: int, findings: bool = True) -> list[object]:
+    name = f"f{units}{findings:d}"
     # The concentrator adds up to a frame, so the packets are up to 100 ms old when they are sent.
-    with running("rotorwatch", "run", write_site(folder, broker, units, f'fleet = "f{units}", wait = 0.12')) as process:
-        probe = Probe(broker, f"rotorwatch/f{units}/status", f"rotorwatch/f{units}/estimates")
+    site = write_site(folder, broker, units, f'fleet = "{name}", wait = 0.12')
+    site.write_text(site.read_text() + ("" if findings else "[findings]\nenabled = false\n"))
+    with running("rotorwatch", "run", site) as process:
+        probe = Probe(broker, f"rotorwatch/{name}/status", f"rotorwatch/{name}/estimates")
         probe.until(lambda: probe.received)
         service, start = psutil.Process(process.pid), round(time.time()) + 5
         messages, sent = fleet_messages(RECORDING[: SECONDS * RATE], units, start, 0.1 - 1 / RATE)
@@ -35,7 +38,7 @@ def load(broker: Mosquitto, folder: Path, units: int) -> list[object]:
         used, offset = sum(service.cpu_times()[:2]), time.time() - time.monotonic()
         for due, payload in messages:
             probe.until(lambda: time.time() >= due)  # noqa: B023
-            probe.client.publish(f"pmu/f{units}", payload)
+            probe.client.publish(f"pmu/{name}", payload)
         probe.until(lambda: time.time() >= start + SECONDS + 0.4)
         share, memory = (sum(service.cpu_times()[:2]) - used) / (SECONDS + 0.4), service.memory_info().rss / 1e6
     tables = [
@@ -46,7 +49,7 @@ def load(broker: Mosquitto, folder: Path, units: int) -> list[object]:
     measured = sum(columns.status.count("measured") for _, columns in tables)
     ages = np.concatenate([received - np.array(columns.time) for received, columns in tables])
     return [
-        units,
+        f"{units}{'' if findings else ', findings off'}",
         sent,
         f"{measured / sent:.2%}",
         f"{share:.0%}",
@@ -95,7 +98,7 @@ def main() -> None:
             "age, p99 (ms)",
             "memory (MB)",
         ]
-        table(header, [load(broker, folder, units) for units in (100, 300, 1000)])
+        table(header, [load(broker, folder, *case) for case in ((100,), (1000,), (1000, False))])
         table(["one message for each frame", "messages/s", "over the echo's"], single_messages(broker, folder))
 
 

@@ -23,6 +23,13 @@ READ = (
     "import sys, time, pandas; wall, cpu = time.monotonic(), time.process_time(); pandas.read_csv(sys.argv[1]); "
     "print(time.monotonic() - wall, time.process_time() - cpu)"
 )
+# The command has no switch for the findings, so both are timed through the function that it calls.
+WITH_FINDINGS = (
+    "import sys, rotorwatch; from rotorwatch.replay.job import Job; "
+    "from rotorwatch.runtime.findings.settings import FindingSettings as Settings; "
+    "from rotorwatch.views.replay_files import replay_to_files; design, log, out, state = sys.argv[1:]; "
+    "replay_to_files(Job(rotorwatch.load_design(design), log, findings=Settings(enabled=state == 'on')), out)"
+)
 # A child's peak memory starts from its parent's, so a small process stands between us and the one that is measured.
 MEASURE = (
     "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
@@ -84,8 +91,12 @@ def main(hours: float) -> None:
             wall, cpu, peak, output = measure(*command)
             assert f"{count} accepted" in output, output
             rows.append((span, reading, wall, round(peak), wall / reading, cpu / reading_cpu, wall / as_process))
+        on, off = (
+            min(measure("-c", WITH_FINDINGS, design, log, out, state)[:2] for _ in range(3)) for state in ("on", "off")
+        )
     ratios = ("over read_csv", "in CPU time", "over a process that only reads")
     table(("hours", "read_csv (s)", "replay (s)", "peak memory (MB)", *ratios), rows)
+    print(f"With findings over without: {on[0] / off[0]:.2f} in wall time, {on[1] / off[1]:.2f} in CPU time")
 
 
 if __name__ == "__main__":
