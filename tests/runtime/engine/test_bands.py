@@ -10,13 +10,15 @@ from rotorwatch.devices.quantities import wrap_degrees
 from rotorwatch.replay.scoring import load_truth
 from tests.conftest import KUNDUR
 from tests.support.recordings import CASES, NAMES, SIMULATED, band_coverage, replay
+from tests.support.steady_gain import altered
 
 
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.parametrize("name", NAMES)
 def test_the_bands_hold_the_truth_about_as_often_as_they_say(designs, name, case):
     log, wait = CASES[case]
-    angle, speed = band_coverage(replay(designs(name), SIMULATED / name / log, wait), name)
+    noise_only = altered(designs(name), replace(designs(name).unit, tolerance=Tolerance()))
+    angle, speed = band_coverage(replay(noise_only, SIMULATED / name / log, wait), name)
     # The speed's band must allow for the briskest governor, so it is wide for the others.
     assert 0.90 <= angle <= 0.995 and 0.90 <= speed < 1
 
