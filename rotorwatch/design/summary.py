@@ -65,7 +65,8 @@ def _aligned(design: Design) -> list[tuple[str, str]]:
             f"; on that link a longer one follows 1 in {1 / share:,.0f} of the frames that arrive." if share else "."
         )
         outside = (
-            "Starts, restarts and the recovery after an outage. Frames that the screen rejects, since they are not "
+            "Starts, restarts, the recovery after an outage, and a rotor without its field. "
+            "Frames that the screen rejects, since they are not "
             "lost at random, and those next to a switching, which are trusted less."
         )
     return [

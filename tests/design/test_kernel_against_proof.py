@@ -15,7 +15,7 @@ from tests.support.steady_gain import uncertified
 
 LONGEST = 7
 PATTERNS = [*([gap] for gap in range(LONGEST + 1)), [0, 0, 0], [1, 0, 3], [2, LONGEST, 0, 1]]
-LOADS = {"high E″q": (0.8 + 0.4j, 1.05), "low E″q": (0.9 - 0.45j, 0.75)}
+LOADS = {"high E″q": (0.8 + 0.4j, 1.05), "low E″q": (0.85 - 0.25j, 0.78)}
 
 
 def slopes(unit, current, flux):

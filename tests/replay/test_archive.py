@@ -114,4 +114,4 @@ def test_a_dask_cluster_gives_the_same_bytes_and_outlives_a_worker(cli, design_f
     ) as cluster:
         assert cli(*command, tmp_path / "many", "--scheduler", cluster.scheduler_address)[0] == 0
         assert survivors(run_on_cluster, logs, cluster.scheduler_address) == SURVIVORS
-    assert contents(tmp_path / "many") == contents(tmp_path / "one") and len(contents(tmp_path / "one")) == 13
+    assert contents(tmp_path / "many") == contents(tmp_path / "one") and len(contents(tmp_path / "one")) == 14

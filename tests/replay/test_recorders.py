@@ -57,7 +57,7 @@ def test_the_files_of_a_log_without_an_angle_show_no_speed(cli, design_file, mag
     assert "band of the angle" not in printed
     written = pd.read_csv(output)
     assert set(written.columns[written.isna().any()]) == set(NEED_AN_ANGLE)
-    assert "Not sought: the log has no angle" in report.read_text()
+    assert "the rotor angle, the speed and their bands are unknown" in report.read_text()
     assert "speed (pu)" not in report.read_text()
     assert "unknown: the log has no angle" in plot.read_text()
 

@@ -110,11 +110,11 @@ def test_the_outputs_say_that_they_are_smoothed_and_give_the_band(cli, design, d
     status, out, _ = cli("replay", design_file("kundur-g3"), log, "--smooth", "--report", page, "--plot", picture)
     table = rotorwatch.replay_log(design, log, smooth=True)
     assert status == 0 and "smoothed" in out and "no certificate" in out
-    assert f"±{table['delta_band_deg'].median():.2g}° (noise only; see [tolerance])" in out
-    assert "does not cover them" in page.read_text() and "95 % band (noise only" in picture.read_text()
+    assert f"±{table['delta_band_deg'].median():.2g}° (noise and [tolerance])" in out
+    assert "does not cover them" in page.read_text() and "95 % band (noise and [tolerance]" in picture.read_text()
     assert np.array_equal(table["delta_deg"], smooth(design, replay(design, log))["delta_deg"])
     assert "smoothed" not in str(rotorwatch.replay_log(design, log).attrs)
-    assert "noise only" not in band_scope(replace(design.unit, tolerance=Tolerance(xq=0.1)))
+    assert "noise only" in band_scope(replace(design.unit, tolerance=Tolerance()))
 
 
 def test_a_batch_is_redone_when_smoothing_is_asked_for(cli, design_file, tmp_path):

@@ -120,8 +120,8 @@ def angle_errors(design, frames, truth):
 def test_a_machine_without_field_draws_vars_and_falls_out_of_step(design):
     frames, truth = run(plant({"kind": "loss-of-field"}, duration=7, noise=True))
     assert not truth["efd_pu"][60:].any() and power(frames)[240].imag < -0.3 and truth["speed_pu"][-1] > 1.02
-    errors, _ = angle_errors(design, frames, truth)
-    assert errors[:210].max() < 1 and np.nanmax(errors) < 1 and np.isnan(errors[-60:]).all()
+    errors, rows = angle_errors(design, frames, truth)
+    assert errors[:210].max() < 1 and not (errors > rows["delta_band_deg"]).any()
 
 
 def test_a_pole_slip_holds_its_fault_until_the_rotor_passes_the_bus(design):
