@@ -10,6 +10,7 @@ from rotorwatch import Design, design_filter, load_unit
 from rotorwatch.devices.frames import FREQ
 from rotorwatch.devices.machines.bench import Bench, Event
 from rotorwatch.devices.machines.plant import Plant
+from rotorwatch.devices.machines.unit import Tolerance
 from rotorwatch.devices.quantities import Array, wrap_degrees
 from rotorwatch.replay.scoring import SETTLING_S, Truth, load_truth
 from tests.support.outages import LENGTHS_S, Recovery, cut, cuts, fault_frame, load_rejection, run, worst
@@ -33,7 +34,11 @@ def faults(designs: dict[str, Design]) -> Iterator[tuple[str, Design, Array, Tru
         unit = replace(unit, pmu=replace(unit.pmu, rate=rate), link=replace(unit.link, arrival_probability=0.95))
         fault = Event(kind="fault", at=2.013, size=size)
         bench = Bench(duration=5.5, power_pu=power, reactive_pu=reactive, event=(fault,))
-        yield f"{name} on the bench, {rate}/s", design_filter(unit), *run(Plant(unit, bench))
+        yield (
+            f"{name} on the bench, {rate}/s",
+            design_filter(replace(unit, tolerance=Tolerance())),
+            *run(Plant(unit, bench)),
+        )
 
 
 def ending_in_the_fault(design: Design, frames: Array, truth: Truth) -> list[Recovery]:
@@ -74,6 +79,8 @@ def rejections(designs: dict[str, Design]) -> None:
 
 
 if __name__ == "__main__":
-    all_designs = {name: design_filter(load_unit(SIMULATED / name / "unit.toml")) for name in NAMES}
+    all_designs = {
+        name: design_filter(replace(load_unit(SIMULATED / name / "unit.toml"), tolerance=Tolerance())) for name in NAMES
+    }
     outages(all_designs)
     rejections(all_designs)

@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from benchmarks.outages import outages, rejections
 from benchmarks.stability import stability
@@ -11,6 +12,7 @@ from benchmarks.tables import table
 from rotorwatch import Design, design_filter, load_unit
 from rotorwatch.design.lipschitz_lmi import solve_lipschitz
 from rotorwatch.design.theorem6 import generator_plant
+from rotorwatch.devices.machines.unit import Tolerance
 from rotorwatch.replay.scoring import load_truth
 from rotorwatch.replay.smoother import smoothed
 from tests.support import monte_carlo
@@ -129,7 +131,9 @@ def attenuation(designs: dict[str, Design], case_study: Design) -> None:
 
 
 def main() -> None:
-    designs = {name: design_filter(load_unit(SIMULATED / name / "unit.toml")) for name in NAMES}
+    designs = {
+        name: design_filter(replace(load_unit(SIMULATED / name / "unit.toml"), tolerance=Tolerance())) for name in NAMES
+    }
     case_study = design_filter(load_unit(ROOT / "examples/thesis-generator.toml"))
     accuracy(designs)
     bands_and_smoother(designs)

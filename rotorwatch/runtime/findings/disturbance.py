@@ -152,7 +152,7 @@ def _describe(state: Record, unit: Unit) -> tuple[str, dict[str, float | bool | 
     if seen["slipped"]:
         text += ", and the unit fell out of step"
     elif margin is not None:
-        text += f", and the swing stayed about {margin:.0f}° short of the stability limit"
+        text += f", and against its nearby grid alone the unit stayed about {margin:.0f}° short of its limit"
     return f"{text}; check the relays' and breakers' records for this time.", {
         "least_voltage_pu": round(voltage, 3),
         "greatest_load_angle_deg": round(float(seen["load_angle"]), 1),
