@@ -9,7 +9,8 @@ demo: .venv/installed
 	$(BIN)/rotorwatch demo
 
 test: lint
-	$(BIN)/pytest -n 2 -q
+	$(BIN)/python -c "from rotorwatch.runtime.findings.watched_engine import WatchedEngine as Compile; Compile([])"
+	$(BIN)/pytest -n 2 -q -m "not slow" --dist worksteal
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -21,6 +22,7 @@ bench: .venv/installed-dev
 	$(BIN)/python -m benchmarks.comparison
 
 verify: .venv/installed-dev
+	$(BIN)/pytest -n 2 -q -m slow
 	$(BIN)/python -m benchmarks.verification
 	$(BIN)/python -m benchmarks.calibration
 	$(BIN)/python -m benchmarks.mostar

@@ -17,6 +17,7 @@ TURN_DEG = (2.0, 8.0)
 RATIO = (1.15, 1.35)
 WORST_DATA_SHEET = 1.25  # a few constants may be off together by chance
 POOR_PER_NOISE, POOR_PU, POOR_OVER_S = 2.5, 0.006, 1.0
+MOST_ROUGH_DRIVE = 3.0  # of a switching; between two frames the drive can be wrong by no more than it steps
 
 
 def likeliest_turn(likelihood: Likelihood) -> Array:
@@ -33,6 +34,8 @@ def likeliest_turn(likelihood: Likelihood) -> Array:
 def turn_doubts(likelihood: Likelihood, fit: Fit, widths: Array) -> list[str]:
     """Raises InputError where the wiring is plainly wrong. The fit must have had the wiring free."""
     index, doubts = likelihood.parameters.names.index("turn"), []
+    if likelihood.parameters.values(fit.point)["rough_drive"] > MOST_ROUGH_DRIVE:
+        return ["the voltage does not answer the current's steps; check that both are of one unit and one instant"]
     turn = math.remainder(math.degrees(likelihood.parameters.values(fit.point)["turn"]), 360)
     if abs(turn) > max(TURN_DEG[0], 1.5 * math.degrees(widths[index])):
         if "H" in unknowable(likelihood):  # with no sudden event, a change of the turbine's power can look the same

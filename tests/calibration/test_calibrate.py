@@ -100,7 +100,7 @@ def test_wrong_wiring_is_refused(events, turn, ratio, cause):
 
 def test_events_that_no_machine_could_give_leave_the_tolerances_wide(events):
     for frames in events:
-        frames[:, V_MAG] *= 1 + 0.03 * np.sin(np.arange(len(frames)) / 2) * (np.arange(len(frames)) > 120)
+        frames[:, [I_MAG, I_ANG]] = np.roll(frames[:, [I_MAG, I_ANG]], 15, axis=0)
     result = calibrated(replace(SHEET, tolerance=Tolerance(xq=0.01)), events[2:])
     assert result.after.machine == SHEET.machine and result.after.tolerance == DATA_SHEET
     assert "cannot be trusted" in result.warnings[-1]

@@ -16,7 +16,7 @@ from tests.support.recordings import replay
 
 
 def test_auto_says_why_it_passes_over_theorem_6(cli, tmp_path):
-    status, out, err = cli("design", UNITS["kundur-g1"], "-o", tmp_path / "d.json")
+    status, out, err = cli("design", UNITS["slow-link"], "-o", tmp_path / "d.json")
     assert status == 0
     assert err.count("spectral radius") == 1 and "Choosing the gains" in err
     assert all(heading in out for heading in ("Guaranteed:", "Region:", "Link:", "Not guaranteed:"))
@@ -46,6 +46,7 @@ def test_a_perfect_link_gets_a_design(designs):
     assert design_filter(replace(unit, link=Link(arrival_probability=1))).unit.link.arrival_probability == 1
 
 
+@pytest.mark.slow
 def test_design_names_the_loads_that_a_slow_link_makes_it_leave_out(cli, tmp_path):
     (tmp_path / "u.toml").write_text(UNITS["kundur-g3"].read_text().replace("rate = 60", "rate = 10"))
     status, out, _ = cli("design", tmp_path / "u.toml", "-o", tmp_path / "d.json")

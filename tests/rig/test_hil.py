@@ -61,6 +61,7 @@ def test_a_design_for_the_wrong_machine_fails(cli, design_file):
     assert status == 1 and re.search("FAILED: .*rms.delta_deg", out)
 
 
+@pytest.mark.slow
 def test_a_thesis_case_is_designed_from_its_unit_file(cli):
     status, out, _ = cli("hil", EXAMPLES / "thesis-all-three.toml")
     assert status == 0, out

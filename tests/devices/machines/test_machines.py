@@ -57,7 +57,9 @@ def test_both_saturation_curves_pass_through_their_two_points():
         assert [curve(1.0), curve(1.2)] == pytest.approx([0.12, 0.42])
 
 
-@pytest.mark.parametrize("model", MACHINES)
+@pytest.mark.parametrize(
+    "model", [pytest.param(model, marks=[pytest.mark.slow] * (model in ("genroe", "genrou"))) for model in MACHINES]
+)
 def test_each_model_gets_a_design_that_tracks_a_fault(model, tmp_path):
     unit = unit_of(model)
     save_design(design_of(model), tmp_path / "d.json")

@@ -55,6 +55,7 @@ def test_the_certified_gain_is_as_accurate_as_the_ekf(designs):
     assert max(ours[key] / peers["ekf"][key] for ours, peers in errors for key in ("eq1_pu", "tm_pu", "efd_pu")) <= 1.6
 
 
+@pytest.mark.slow
 def test_a_design_for_bursts_holds_where_the_plain_certificate_does_not(design):
     link = msgspec.structs.replace(design.unit.link, mean_burst_frames=3)
     unit = msgspec.structs.replace(design.unit, link=link)
@@ -64,6 +65,7 @@ def test_a_design_for_bursts_holds_where_the_plain_certificate_does_not(design):
         Design(unit, "aligned", design.gain, design.figures, design.certificate, design.schedule)
 
 
+@pytest.mark.slow
 def test_a_limit_on_mu_is_met_at_a_price_in_accuracy(design):
     limited = design_filter(msgspec.structs.replace(design.unit, design=Criteria(mu=0.6 * design.figures["mu"])))
     assert limited.figures["mu"] <= 0.6 * design.figures["mu"]

@@ -172,6 +172,7 @@ def test_units_in_one_engine_do_not_touch_each_other(designs, frames):
         assert np.array_equal(rows[rows["unit"] == index]["delta_deg"], Engine([pair[index]]).feed(table)["delta_deg"])
 
 
+@pytest.mark.slow
 def test_the_kernels_compile_with_no_cache_folder_and_before_the_first_frame(design_file):
     script = (
         "import sys, numba.core.caching, rotorwatch\n"
