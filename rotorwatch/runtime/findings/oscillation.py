@@ -35,7 +35,7 @@ from rotorwatch.runtime.findings.swing_words import lasting_words, ringdown_word
 LONGEST_GAP_S, SILENCE_S = 1.0, 60.0  # a gap that is bridged by a straight line, and one that ends an event
 HIGH_PASS_S, ENERGY_S, BACKGROUND_S, SUDDEN, SETTLING_MEANS = 1.6, 1.0, 15.0, 8.0, 8
 # Between looks. The units of a fleet feel a fault together, so each has a delay of its own of up to STAGGER_S.
-FIRST_LOOK_S, STAGGER_S, BUSY_S, REFIT_S, RESTLESS_S, CALM_S = 5.5, 2.0, 4.0, 10.0, 20.0, 120.0
+FIRST_LOOK_S, STAGGER_S, BUSY_S, REFIT_S, RESTLESS_S, CALM_S = 5.5, 4.5, 4.0, 10.0, 20.0, 120.0
 FAULT_S, FIRST_SWINGS_S, RINGDOWN_S = 0.5, 2.0, 25.0  # from an onset: where fits begin, and until when they are tried
 SHORTEST_S, LEAST_CYCLES, LONG_CYCLES, MOST_CYCLES = 7.0, 3.5, 60.0, 20.0
 UNUSUAL = 12.0  # a line's power over the usual
@@ -231,7 +231,7 @@ def _lasting(state: Record, unit: Unit, ledger: Ledger, whole: Trace, now: float
 def _ringdown(state: Record, unit: Unit, ledger: Ledger, whole: Trace, now: float) -> bool:
     """Whether the last onset began one. A second fit, with more to go on, amends the first."""
     onset, refit = float(state["onset"]), state["fitted"] == state["onset"]
-    skip = FAULT_S if now - onset < FIRST_LOOK_S + STAGGER_S + 1 else FIRST_SWINGS_S
+    skip = FAULT_S if now - onset < FIRST_LOOK_S + state["stagger"] + 2 else FIRST_SWINGS_S
     trace = whole.since(onset + skip)
     if len(switchings := trace.switchings(state["least"])):  # the motion is free only until the next one
         trace = trace.until(switchings[0])
