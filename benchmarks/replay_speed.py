@@ -28,7 +28,8 @@ WITH_FINDINGS = (
     "import sys, rotorwatch; from rotorwatch.replay.job import Job; "
     "from rotorwatch.runtime.findings.settings import FindingSettings as Settings; "
     "from rotorwatch.views.replay_files import replay_to_files; design, log, out, state = sys.argv[1:]; "
-    "replay_to_files(Job(rotorwatch.load_design(design), log, findings=Settings(enabled=state == 'on')), out); print(state)"
+    "replay_to_files(Job(rotorwatch.load_design(design), log, findings=Settings(enabled=state == 'on')), out); "
+    "print(state)"
 )
 # A child's peak memory starts from its parent's, so a small process stands between us and the one that is measured.
 MEASURE = (
