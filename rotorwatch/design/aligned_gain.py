@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import block_diag, solve_discrete_are
 
 from rotorwatch.design.aligned import ErrorModel
-from rotorwatch.devices.machines.linearised import Linearised
+from rotorwatch.devices.machines.linearised import BRISK_WALK_SHARES, CALM_WALK_SHARES, Linearised
 from rotorwatch.devices.machines.models import DELTA, EQ1, IQ, SPEED, TM
 from rotorwatch.devices.machines.unit import Unit, transformer_of
 from rotorwatch.devices.quantities import Array
@@ -31,7 +31,7 @@ class Mood(NamedTuple):
     drive_walk: float  # pu per √s
 
 
-MOODS = CALM, BRISK = Mood(0.25, 0.3, 0.3, 0.002), Mood(1.3, 0.7, 0.5, 0.05)
+MOODS = CALM, BRISK = Mood(*CALM_WALK_SHARES, 0.3, 0.002), Mood(*BRISK_WALK_SHARES, 0.5, 0.05)
 
 
 class Local(NamedTuple):

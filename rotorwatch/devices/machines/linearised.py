@@ -13,6 +13,8 @@ from rotorwatch.devices.machines.unit import Unit, phasor_machine
 from rotorwatch.devices.quantities import Array, steady_covariance
 
 Vertex = tuple[Array, Array, Array]
+# The shares of the walks of Tm and Efd that the calm gains are designed for, and the brisk ones.
+CALM_WALK_SHARES, BRISK_WALK_SHARES = (0.25, 0.3), (1.3, 0.7)
 
 
 def _as_slopes(current: complex, flux: complex, saturation: float) -> Array:

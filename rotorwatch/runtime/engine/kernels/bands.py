@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rotorwatch.devices.machines.linearised import Linearised
+from rotorwatch.devices.machines.linearised import BRISK_WALK_SHARES, CALM_WALK_SHARES, Linearised
 from rotorwatch.devices.machines.models import DELTA, SAT_D, SAT_Q, SPEED, TE, TM
 from rotorwatch.devices.machines.unit import Unit, transformer_of
 from rotorwatch.devices.quantities import Array, spectral_radius
@@ -18,8 +18,6 @@ NOISE_MEMORY_S, SWING_MEMORY_S = 3.0, 0.5
 EXCESS = 3.0  # recent residual power beyond this many times the usual is an event, not noise
 QUIETEST = 0.01
 WALK_SHARE = 0.6  # the walks in [noise] allow for brisk controls; most of the time Tm and Efd move less
-# With a schedule, the shares of the walks of Tm and Efd that the calm gain is designed for, and the brisk one.
-MOOD_WALK_SHARES = (0.25, 0.3), (1.3, 0.7)
 SWING_RAD_PER_S = 8.0
 OPENING_RAD = 0.35  # a start takes its frame as a steady state, which is about this far off in a close fault
 UNEXCITED_RAD, UNEXCITED_SPEED = 0.8, 0.005  # without a field, the model's least known constants carry the angle
@@ -58,7 +56,7 @@ def configure(model: Record, unit: Unit, gain: Array, schedule: Array | None) ->
     model["per_d_power"], model["per_power"] = 1 / residuals[0], 1 / residuals.sum()
     moods = [after, after]
     if schedule is not None:
-        for mood, shares in enumerate(MOOD_WALK_SHARES):
+        for mood, shares in enumerate((CALM_WALK_SHARES, BRISK_WALK_SHARES)):
             errors.noise[:, -2:] = errors.walks * shares
             moods[mood] = errors.covariances(vertex, schedule[0, mood, 0])[0]
     with np.errstate(all="ignore"):
