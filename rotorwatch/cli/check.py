@@ -19,18 +19,18 @@ def check(
     """Validate a site file, listen to its inputs and say what is there. Nothing is published."""
     from rotorwatch.design.file import FORMAT_1_NOTICE, load_design, notice
     from rotorwatch.runtime.findings.health import Health
+    from rotorwatch.runtime.service.devices import device_clients
     from rotorwatch.runtime.service.input_probe import probe_inputs
     from rotorwatch.runtime.service.logs import configure_logging
     from rotorwatch.runtime.service.site import load_site
     from rotorwatch.runtime.service.site_estimator import SiteEstimator
-    from rotorwatch.runtime.service.supervisor import device_clients
     from rotorwatch.runtime.transport.broker import BrokerAccess
 
     site, settings = load_site(site_file, load_design)
     if site.needs_broker and not settings:
         raise InputError(f"{site_file}: add a [broker] table; only a site with no topics and an [[output]] needs none")
     broker = BrokerAccess.from_settings(settings, site_file.parent) if settings else None
-    device_clients(site, lambda *_: None, lambda _: None)  # checks their addresses
+    device_clients(site, lambda *_: None, lambda *_: None)  # checks their addresses
     print(f"{site_file}: valid; {len(site.designs)} unit(s), with their certificates rechecked", flush=True)
     if old := [design.unit.name for design in site.designs if notice(design)]:
         print(f"notice: {', '.join(old):.200}: {FORMAT_1_NOTICE}")

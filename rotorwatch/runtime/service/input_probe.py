@@ -6,8 +6,8 @@ import time
 import aiomqtt
 
 from rotorwatch.errors import RotorwatchError
+from rotorwatch.runtime.service.devices import device_clients
 from rotorwatch.runtime.service.site_estimator import SiteEstimator
-from rotorwatch.runtime.service.supervisor import device_clients
 from rotorwatch.runtime.transport.broker import BrokerAccess, input_topic
 
 
@@ -37,7 +37,7 @@ async def probe_inputs(estimator: SiteEstimator, broker: BrokerAccess | None, se
         except aiomqtt.MqttError as error:
             raise RotorwatchError(f"broker {broker}: {error}") from None
 
-    work = [device.run() for device in device_clients(estimator.site, receive, estimator.count_premature).values()]
+    work = [device.run() for device in device_clients(estimator.site, receive, estimator.count_dropped).values()]
     work += [subscribe(broker)] if broker else []
     failed, running = await asyncio.wait(
         [asyncio.create_task(part) for part in work], timeout=seconds, return_when=asyncio.FIRST_EXCEPTION

@@ -107,9 +107,10 @@ class SiteEstimator:
         self._separation.watch(rows)
         return self.engine.take_events()
 
-    def count_premature(self, source: int) -> None:
+    def count_dropped(self, source: int, reason: str, detail: str, count: int) -> None:
+        """What a connection lost before it could be decoded."""
         for index in self.site.connections[source].units:
-            self._drop(index, "no_configuration", "data came on a new connection before its configuration")
+            self._drop(index, reason, detail, count)
 
     def _is_flooded(self, source: int, now: float) -> bool:
         if int(now) != self._second:
@@ -155,8 +156,8 @@ class SiteEstimator:
             health.warnings["packets"] = f"packets are being dropped: {self._last_fleet_drop}"
         return health
 
-    def _drop(self, index: int, reason: str, detail: str) -> None:
-        self.reviewers[index].drops[reason] += 1
+    def _drop(self, index: int, reason: str, detail: str, count: int = 1) -> None:
+        self.reviewers[index].drops[reason] += count
         self.reviewers[index].last_drop = f"{reason.replace('_', ' ')} ({detail})"
 
     def _note(self, index: int, frame: Frame, problem: str | None, now: float) -> None:

@@ -12,31 +12,18 @@ from rotorwatch.devices.frames import Rows, with_units
 from rotorwatch.errors import InputError
 from rotorwatch.runtime.findings.events import Event
 from rotorwatch.runtime.findings.health import Health
+from rotorwatch.runtime.service.devices import device_clients
 from rotorwatch.runtime.service.outputs import Output
 from rotorwatch.runtime.service.site import Connection, OutputSettings, Site
 from rotorwatch.runtime.service.site_estimator import SiteEstimator
 from rotorwatch.runtime.service.topics import FleetTopics, Subscriptions, Topics, UnitTopics
 from rotorwatch.runtime.transport.broker import BrokerAccess, input_topic
-from rotorwatch.runtime.transport.pmu_client import PmuClient
 
 log = logging.getLogger("rotorwatch")
 
 REVIEW_S = 1.0
 FLEET_REVIEW_S, FLEET_TURNS = 10.0, 200
 STOP_TIMEOUT_S = 4.0
-
-
-def device_clients(
-    site: Site, receive: Callable[[int, bytes], None], premature: Callable[[int], None]
-) -> dict[str, PmuClient]:
-    """A client for each connection that goes straight to a device, by name."""
-    clients = {}
-    for source, connection in enumerate(site.connections):
-        if (at := connection.settings).url:
-            wants = connection.decoder.wants_configuration
-            deliver, count = partial(receive, source), partial(premature, source)
-            clients[at.name] = PmuClient(at.url, at.idcode or 1, deliver, wants, at.name, count)
-    return clients
 
 
 class Service:
@@ -50,7 +37,7 @@ class Service:
         self._timer: asyncio.TimerHandle | None = None
         self._stop = asyncio.Event()
         self._failure: Exception | None = None
-        self._devices = device_clients(site, partial(self._guarded, self._receive), self.estimator.count_premature)
+        self._devices = device_clients(site, partial(self._guarded, self._receive), self.estimator.count_dropped)
         sources: list[Subscriptions] = [{} for _ in names]
         for source, connection in enumerate(site.connections):
             if connection.settings.topic:
