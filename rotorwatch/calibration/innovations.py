@@ -24,8 +24,8 @@ from rotorwatch.devices.machines.models import (
     STATES,
     TE,
     TM,
-    saturation_factor,
 )
+from rotorwatch.devices.machines.saturation import CURVE, saturation_factor
 from rotorwatch.devices.quantities import Array
 from rotorwatch.runtime.engine.jit import Record, Records, entry, kernel
 
@@ -41,7 +41,7 @@ MODEL = np.dtype(
         *((name, "f8", (STATES, DRIVES)) for name in ("gamma0", "gamma1")),
         ("outputs", "f8", (CHANNELS, STATES)),
         ("field_drive", "f8", (DRIVES,)),  # the drive's part of the field current
-        *((name, "f8", (3,)) for name in ("curve", "field_curve")),
+        *((name, "f8", CURVE) for name in ("curve", "field_curve")),
         *((name, "f8", (LAGS,)) for name in ("lag_gains", "lag_shares")),
         *((name, "c16") for name in ("wiring", "transformer", "stator")),
         *((name, "f8") for name in ("step", "saliency", "damping", "noise", "rough_drive", "rough_flux")),
@@ -89,7 +89,7 @@ def _read(model: Record, frame: Record) -> None:
     model.current, model.drive_current = frame.current * model.wiring, frame.drive_current * model.wiring
     voltage = frame.voltage + model.transformer * model.current
     model.flux, model.terminal_voltage = voltage + model.stator * model.current, _size(voltage)
-    model.saturation = _saturation_factor(model.curve[0], model.curve[1], model.curve[2], _size(model.flux))
+    model.saturation = _saturation_factor(model.curve, _size(model.flux))
 
 
 @kernel
@@ -115,7 +115,7 @@ def _turn(model: Record, delta: float) -> None:
 @kernel
 def _field_saturation(model: Record) -> float:
     curve, eq1 = model.field_curve, model.x[EQ1]
-    return float(_saturation_factor(curve[0], curve[1], curve[2], eq1) * eq1)
+    return float(_saturation_factor(curve, eq1) * eq1)
 
 
 @kernel

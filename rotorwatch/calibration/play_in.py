@@ -30,8 +30,8 @@ from rotorwatch.devices.machines.models import (
     TE,
     TM,
     Classical,
-    saturation_factor,
 )
+from rotorwatch.devices.machines.saturation import saturation_factor
 from rotorwatch.devices.machines.unit import Unit, phasor_machine, pmu_bases, transformer_of
 from rotorwatch.devices.machines.windings import CLASSICAL_LAG_S, Windings
 from rotorwatch.devices.quantities import Array
@@ -222,11 +222,11 @@ def _slope(equations: Any, settings: Array, x: Array, inputs: Array, u: Array, s
     current = complex(z.real * drop.real + xq * drop.imag, z.real * drop.imag - z.imag * drop.real)
     current /= z.real**2 + z.imag * xq
     ed += saliency * current.imag
-    saturation = _saturation(curves[0, 0], curves[0, 1], curves[0, 2], math.hypot(ed, eq))
+    saturation = _saturation(curves[0], math.hypot(ed, eq))
     u[TE], u[ID], u[IQ] = ed * current.real + eq * current.imag, current.real, current.imag
     u[SAT_Q], u[SAT_D] = saturation * eq, saturation * ed
     x[TM] = steady[0] + settings[0]
-    x[EFD] = inputs[2] + settings[1] - x[EQ1] * _saturation(curves[1, 0], curves[1, 1], curves[1, 2], x[EQ1])
+    x[EFD] = inputs[2] + settings[1] - x[EQ1] * _saturation(curves[1], x[EQ1])
     voltage_error = min(max(steady[2] - abs(voltage + outside * current), -CEILING_ERROR), CEILING_ERROR)
     for j in range(len(_LAGS)):
         error = steady[1] - x[SPEED] if j < _GOVERNOR else voltage_error

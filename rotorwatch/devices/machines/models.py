@@ -4,45 +4,45 @@
     ẋ = A x + B u                                    (E″d − saliency·iq, E″q) = C x
 
 E″ is the voltage behind ra + j·xd2. Tm and Efd are unknown, and constant in the model. A simpler machine leaves some
-states unused. δ is in radians, times in seconds and the rest per unit on the rating. In names, 1 and 2 are primes.
+states unused, and `AirGapMachine` has other drives.
+
+δ is in radians, times in seconds and the rest per unit on the rating. In names, 1 and 2 are primes.
 """
 
 import math
-from typing import Any, ClassVar, NamedTuple, TypeVar, cast
+from typing import ClassVar, NamedTuple
 
 import numpy as np
+from msgspec import UNSET, UnsetType
 from scipy.linalg import expm
 
+from rotorwatch.devices.machines.saturation import AirGap, Curve, Saturation, air_gap_level
 from rotorwatch.devices.quantities import Array, NonNegative, Positive, Settings
 
 DELTA, SPEED, TM, EQ1, PSI_KD, ED1, PSI_KQ, EFD = range(8)
 TE, ID, IQ, SAT_Q, SAT_D = range(5)
 STATES, DRIVES = 8, 5
 
-Flux = TypeVar("Flux", float, Array)
 _PER_UNIT = "per unit, not per cent or ohms"
+# A real machine's S12 is below 1. Planning cases reach 11, with an S10 above 1 that is still less than any in per cent.
+MOST_S12, MOST_S12_IN_CASES, S10_IN_CASES = 5.0, 15.0, (0.5, 2.5)
+USUAL_CURRENT = 0.8 - 0.2j  # at rated voltage
 
 
-def saturation_factor(knee: float, scale: float, power: float, flux: Any) -> Any:
-    """Se(ψ) = scale·(ψ − knee)^power / ψ above the knee. It is written to serve for numbers, arrays and kernels."""
-    excess = (flux - knee) * (flux > knee) * (flux > 1e-9)
-    return scale * (excess * excess if power == 2 else excess**power) / (abs(flux) + 1e-300)
+class Axis(NamedTuple):
+    """One axis of a rotor: its places in the matrices, and its synchronous, transient and subtransient reactance."""
 
-
-class Saturation(NamedTuple):
-    """The quadratic or the exponential curve, as the constants of `saturation_factor`."""
-
-    knee: float = 0.0
-    scale: float = 0.0
-    power: float = 2.0
-
-    def __call__(self, flux: Flux) -> Flux:
-        return cast(Flux, saturation_factor(*self, flux))
+    slow: int
+    fast: int
+    drive: int
+    output: int
+    sign: int  # of the stator's reaction
+    x: float
+    x1: float
+    x2: float
 
 
 class Machine(Settings, tag_field="model", frozen=True, kw_only=True):
-    states: ClassVar[tuple[int, ...]]  # the last one is the unknown excitation
-
     rated_mva: Positive
     rated_kv: Positive
     frequency_hz: Positive
@@ -61,6 +61,11 @@ class Machine(Settings, tag_field="model", frozen=True, kw_only=True):
                 self.require_within(name, 0.01, 10, _PER_UNIT)
 
     @property
+    def states(self) -> tuple[int, ...]:
+        """Those in use. The last one is the unknown excitation."""
+        raise NotImplementedError
+
+    @property
     def saturation(self) -> Saturation:
         """Se as a function of the size of E″."""
         return Saturation()
@@ -69,6 +74,15 @@ class Machine(Settings, tag_field="model", frozen=True, kw_only=True):
     def field_saturation(self) -> Saturation:
         """Se as a function of E′q. It acts beside Efd alone, so the state Efd stands for Efd − Se·E′q."""
         return Saturation()
+
+    @property
+    def air_gap_saturation(self) -> Saturation:
+        """Se as a function of `air_gap_level`."""
+        return Saturation()
+
+    @property
+    def air_gap(self) -> AirGap:
+        return AirGap()
 
     @property
     def q_saturation(self) -> float:
@@ -98,7 +112,9 @@ class Machine(Settings, tag_field="model", frozen=True, kw_only=True):
 class Classical(Machine, tag="classical", frozen=True, kw_only=True):
     """GENCLS: a voltage of unknown size behind x′d."""
 
-    states: ClassVar[tuple[int, ...]] = (DELTA, SPEED, TM, EQ1)
+    @property
+    def states(self) -> tuple[int, ...]:
+        return DELTA, SPEED, TM, EQ1
 
     @property
     def xd2(self) -> float:
@@ -114,8 +130,6 @@ class Classical(Machine, tag="classical", frozen=True, kw_only=True):
 
 
 class TwoAxis(Machine, tag="two-axis", frozen=True, kw_only=True):
-    states: ClassVar[tuple[int, ...]] = (DELTA, SPEED, TM, EQ1, ED1, EFD)
-
     xd: Positive
     xq: Positive
     xq1: Positive
@@ -126,6 +140,10 @@ class TwoAxis(Machine, tag="two-axis", frozen=True, kw_only=True):
         super().__post_init__()
         self.require_descending("xd", "xd1")
         self.require_descending("xq", "xq1", strictly=False)
+
+    @property
+    def states(self) -> tuple[int, ...]:
+        return DELTA, SPEED, TM, EQ1, ED1, EFD
 
     @property
     def xd2(self) -> float:
@@ -143,7 +161,9 @@ class TwoAxis(Machine, tag="two-axis", frozen=True, kw_only=True):
 
 
 class Subtransient(Machine, frozen=True, kw_only=True):
-    """What the round and the salient rotor share: the d axis, and saturation through S10 and S12."""
+    """What the models with dampers share: the d axis, and saturation through S10 and S12."""
+
+    usual_curve: ClassVar[Curve] = "scaled-quadratic"
 
     xl: NonNegative
     xd: Positive
@@ -154,42 +174,49 @@ class Subtransient(Machine, frozen=True, kw_only=True):
     Tq20: Positive
     S10: NonNegative = 0.0
     S12: NonNegative = 0.0
+    curve: Curve | UnsetType = UNSET
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.require_descending("xd", "xd1", "xd2", "xl")
+        self.require_descending("xd", "xd1")
+        self.require_descending("xd1", "xd2", "xl", strictly=False)
         self.require_descending("xq", "xd2")
         self.require_descending("Td10", "Td20")
         if self.S10 > 0:
             self.require_descending("S12", "S10")
-            self.require_within("S12", 0, 5, "a factor, not per cent")
+            most = MOST_S12_IN_CASES if S10_IN_CASES[0] <= self.S10 <= S10_IN_CASES[1] else MOST_S12
+            self.require_within("S12", 0, most, "a factor, not per cent")
+
+    @property
+    def curve_shape(self) -> Curve:
+        return self.usual_curve if self.curve is UNSET else self.curve
 
     @property
     def q_saturation(self) -> float:
         return (self.xq - self.xl) / (self.xd - self.xl)
 
-    def _quadratic(self) -> Saturation:
-        if self.S10 == 0:
-            return Saturation()
-        ratio = math.sqrt(self.S10 / (1.2 * self.S12))
-        knee = (1 - 1.2 * ratio) / (1 - ratio)
-        return Saturation(knee, self.S10 / (1 - knee) ** 2, 2.0)
+    def _curve(self) -> Saturation:
+        return Saturation.through(self.S10, self.S12, self.curve_shape)
 
-    def _exponential(self) -> Saturation:
-        return Saturation(0.0, self.S10, 1 + math.log(self.S12 / self.S10, 1.2)) if self.S10 else Saturation()
+    def _d_axis(self) -> Axis:
+        return Axis(EQ1, PSI_KD, ID, 1, -1, self.xd, self.xd1, self.xd2)
+
+    def _two_windings(self, A: Array, B: Array, C: Array, axis: Axis) -> None:
+        """GENROU's pair. With x′ = x″ the damper acts on nothing."""
+        slow, fast, drive, output, sign, x, x1, x2 = axis
+        share = (x2 - self.xl) / (x1 - self.xl) if x1 > x2 else 1.0
+        coupling = (x - x1) * (1 - share) / (x1 - self.xl) if x1 > x2 else 0.0
+        A[slow, [slow, fast]], B[slow, drive] = (-1 - coupling, coupling), sign * (x - x1) * share
+        A[fast, [slow, fast]], B[fast, drive] = (1, -1), sign * (x1 - self.xl)
+        C[output, [slow, fast]] = share, 1 - share
 
     def _windings(self, A: Array, B: Array, C: Array) -> dict[int, float]:
-        a = (self.xd2 - self.xl) / (self.xd1 - self.xl)
-        coupling = (self.xd - self.xd1) * (1 - a) / (self.xd1 - self.xl)
-        A[EQ1, [EQ1, PSI_KD, EFD]], B[EQ1, [ID, SAT_Q]] = (-1 - coupling, coupling, 1), ((self.xd1 - self.xd) * a, -1)
-        A[PSI_KD, [EQ1, PSI_KD]], B[PSI_KD, ID] = (1, -1), self.xl - self.xd1
-        C[1, [EQ1, PSI_KD]] = a, 1 - a
+        self._two_windings(A, B, C, self._d_axis())
+        A[EQ1, EFD], B[EQ1, SAT_Q] = 1, -1
         return {EQ1: self.Td10, PSI_KD: self.Td20}
 
 
 class Genrou(Subtransient, tag="genrou", frozen=True, kw_only=True):
-    states: ClassVar[tuple[int, ...]] = tuple(range(STATES))
-
     xq1: Positive
     Tq10: Positive
 
@@ -199,29 +226,29 @@ class Genrou(Subtransient, tag="genrou", frozen=True, kw_only=True):
         self.require_descending("Tq10", "Tq20")
 
     @property
+    def states(self) -> tuple[int, ...]:
+        return tuple(range(STATES))
+
+    @property
     def saturation(self) -> Saturation:
-        return self._quadratic()
+        return self._curve()
 
     def _windings(self, A: Array, B: Array, C: Array) -> dict[int, float]:
-        b = (self.xd2 - self.xl) / (self.xq1 - self.xl)
-        coupling = (self.xq - self.xq1) * (1 - b) / (self.xq1 - self.xl)
-        A[ED1, [ED1, PSI_KQ]] = -1 - coupling, coupling
-        B[ED1, [IQ, SAT_D]] = (self.xq - self.xq1) * b, -self.q_saturation
-        A[PSI_KQ, [ED1, PSI_KQ]], B[PSI_KQ, IQ] = (1, -1), self.xq1 - self.xl
-        C[0, [ED1, PSI_KQ]] = b, 1 - b
+        self._two_windings(A, B, C, Axis(ED1, PSI_KQ, IQ, 0, 1, self.xq, self.xq1, self.xd2))
+        B[ED1, SAT_D] = -self.q_saturation
         return super()._windings(A, B, C) | {ED1: self.Tq10, PSI_KQ: self.Tq20}
 
 
 class Genroe(Genrou, tag="genroe", frozen=True, kw_only=True):
-    @property
-    def saturation(self) -> Saturation:
-        return self._exponential()
+    usual_curve: ClassVar[Curve] = "exponential"
 
 
 class Salient(Subtransient, frozen=True, kw_only=True):
     """One q-axis winding, whose state ψkq is E″d itself. There is no E′d."""
 
-    states: ClassVar[tuple[int, ...]] = (DELTA, SPEED, TM, EQ1, PSI_KD, PSI_KQ, EFD)
+    @property
+    def states(self) -> tuple[int, ...]:
+        return DELTA, SPEED, TM, EQ1, PSI_KD, PSI_KQ, EFD
 
     def _windings(self, A: Array, B: Array, C: Array) -> dict[int, float]:
         A[PSI_KQ, PSI_KQ], B[PSI_KQ, [IQ, SAT_D]] = -1, (self.xq - self.xd2, -self.q_saturation)
@@ -232,16 +259,115 @@ class Salient(Subtransient, frozen=True, kw_only=True):
 class Gensal(Salient, tag="gensal", frozen=True, kw_only=True):
     @property
     def field_saturation(self) -> Saturation:
-        return self._quadratic()
+        return self._curve()
 
 
 class Gensae(Salient, tag="gensae", frozen=True, kw_only=True):
+    usual_curve: ClassVar[Curve] = "exponential"
+
     @property
     def saturation(self) -> Saturation:
-        return self._exponential()
+        return self._curve()
 
 
-PhasorMachine = Genrou | Genroe | Gensal | Gensae | TwoAxis | Classical
+class AirGapMachine(Subtransient, frozen=True, kw_only=True):
+    """Saturation divides the time constants, and each reactance's excess over xl, by 1 + Se at the air gap.
+
+    For the reactances that is the same as dividing the current, so the linear model is driven by the current over the
+    q axis's 1 + Se. Its time constants are those at the usual load. The drive Se·E″q is replaced by the field current
+    that this leaves out, and Se·E″d is not used. A winding whose two reactances are equal is absent.
+    """
+
+    Td20: NonNegative
+    Tq20: NonNegative
+    xq1: Positive
+    xq2: Positive
+    Tq10: NonNegative
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.require_descending("xq", "xq1", "xq2", "xl", strictly=False)
+        self.require_descending("xq", "xq2")
+        for name, larger, smaller in (("Td20", "xd1", "xd2"), ("Tq10", "xq", "xq1"), ("Tq20", "xq1", "xq2")):
+            if getattr(self, name) < 1e-6 and getattr(self, larger) > getattr(self, smaller):
+                raise ValueError(f"{name} = 0 leaves out a winding, so {smaller} must equal {larger}")
+        if self.xq > self.xq1 > self.xq2:
+            self.require_descending("Tq10", "Tq20")
+
+    @property
+    def states(self) -> tuple[int, ...]:
+        present = {PSI_KD: self.xd1 > self.xd2, ED1: self.xq > self.xq1, PSI_KQ: self.xq1 > self.xq2}
+        return tuple(state for state in range(STATES) if present.get(state, True))
+
+    @property
+    def saliency(self) -> float:
+        return self.xq2 - self.xd2
+
+    @property
+    def air_gap_saturation(self) -> Saturation:
+        return self._curve()
+
+    @property
+    def air_gap(self) -> AirGap:
+        gap = AirGap(self.xd2 - self.xl, self.xd - self.xl, self.xq - self.xl, self.q_saturation)
+        gap = gap._replace(Kis=getattr(self, "Kis", 0.0), Kw=getattr(self, "Kw", 0.0))
+        level = air_gap_level(gap, 1 + complex(self.ra, self.xd2) * USUAL_CURRENT, USUAL_CURRENT)
+        return gap._replace(usual=self._curve()(float(level)))
+
+    def _windings(self, A: Array, B: Array, C: Array) -> dict[int, float]:
+        for axis in (self._d_axis(), Axis(ED1, PSI_KQ, IQ, 0, 1, self.xq, self.xq1, self.xq2)):
+            if axis.x > axis.x1 > axis.x2:
+                self._two_windings(A, B, C, axis)
+            else:
+                only = axis.slow if axis.x > axis.x1 else axis.fast
+                A[only, only], B[only, axis.drive], C[axis.output, only] = -1, axis.sign * (axis.x - axis.x2), 1
+        usual = self.air_gap.usual
+        d, q = 1 + usual, 1 + self.q_saturation * usual
+        A[EQ1, EFD], B[EQ1, SAT_Q] = 1 / d, -1 / d
+        seconds = {EQ1: self.Td10 / d, PSI_KD: self.Td20 / d, ED1: self.Tq10 / q, PSI_KQ: self.Tq20 / q}
+        return {state: seconds[state] for state in self.states[EQ1:-1]}
+
+
+class Gentpf(AirGapMachine, tag="gentpf", frozen=True, kw_only=True):
+    """The dampers' states are E″q and E″d themselves, and the stator acts on them alone."""
+
+    @property
+    def q_saturation(self) -> float:
+        return self.xq / self.xd
+
+    def _two_windings(self, A: Array, B: Array, C: Array, axis: Axis) -> None:
+        slow, fast, drive, output, sign, x, x1, x2 = axis
+        coupling = (x - x1) / (x1 - x2)
+        A[slow, [slow, fast]] = -1 - coupling, coupling
+        A[fast, [slow, fast]], B[fast, drive] = (1, -1), sign * (x1 - x2)
+        C[output, fast] = 1
+
+
+class Gentpj(Gentpf, tag="gentpj", frozen=True, kw_only=True):
+    """GENTPF, with Kis·|I| added to the flux at which Se is read."""
+
+    Kis: NonNegative
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.require_within("Kis", 0, 1, "a factor, not per cent")
+
+
+class Genqec(AirGapMachine, tag="genqec", frozen=True, kw_only=True):
+    """GENROU's windings, with the field current divided by 1 − Kw·id."""
+
+    Kw: NonNegative
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.require_within("Kw", 0, 2, "a factor, not per cent")
+
+    @property
+    def q_saturation(self) -> float:
+        return 1.0
+
+
+PhasorMachine = Genrou | Genroe | Gensal | Gensae | Gentpf | Gentpj | Genqec | TwoAxis | Classical
 
 
 class Sampled(NamedTuple):

@@ -18,7 +18,7 @@ MAX_WAIT_S = 10.0
 MAX_GAP = 23  # the most lost frames in a row that a certificate can cover
 MAX_CUTS = 3
 BY_MODEL: Any = None  # see Unit.with_defaults
-MODELS = ("genrou", "genroe", "gensal", "gensae", "two-axis", "classical", "infinite-bus")
+MODELS = ("genrou", "genroe", "gensal", "gensae", "gentpf", "gentpj", "genqec", "two-axis", "classical", "infinite-bus")
 
 
 def is_valid_name(name: str) -> bool:

@@ -15,6 +15,11 @@ from rotorwatch.devices.quantities import Array
 CLASSICAL_LAG_S = 0.02
 
 
+def over_leakage(transient: float, xl: float) -> float:
+    """x′ − xl as a divisor. Where it is 0, so is x′ − x″, which it divides."""
+    return transient - xl or 1.0
+
+
 class Windings:
     def __init__(self, machine: PhasorMachine) -> None:
         self.machine = machine
@@ -26,8 +31,8 @@ class Windings:
         m, (eq1, psi_kd, ed1, psi_kq) = self.machine, x[2:6]
         if not isinstance(m, Subtransient):
             return complex(ed1 + m.saliency * current.imag, eq1)
-        d = ed1 + (psi_kq - ed1) * (m.xq1 - m.xd2) / (m.xq1 - m.xl) if isinstance(m, Genrou) else psi_kq
-        return complex(d, eq1 + (psi_kd - eq1) * (m.xd1 - m.xd2) / (m.xd1 - m.xl))
+        d = ed1 + (psi_kq - ed1) * (m.xq1 - m.xd2) / over_leakage(m.xq1, m.xl) if isinstance(m, Genrou) else psi_kq
+        return complex(d, eq1 + (psi_kd - eq1) * (m.xd1 - m.xd2) / over_leakage(m.xd1, m.xl))
 
     def current(self, x: Array, source_phasor: complex, outside: complex) -> complex:
         """The current into a voltage source behind the impedance `outside`."""
@@ -51,14 +56,14 @@ class Windings:
         else:
             saturated = self._saturation(abs(flux)) * flux
             damper = eq1 - psi_kd - (m.xd1 - m.xl) * current.real
-            reaction = (m.xd - m.xd1) * (current.real + damper * (m.xd1 - m.xd2) / (m.xd1 - m.xl) ** 2)
+            reaction = (m.xd - m.xd1) * (current.real + damper * (m.xd1 - m.xd2) / over_leakage(m.xd1, m.xl) ** 2)
             slope[2] = (efd - eq1 * (1 + self._field_saturation(eq1)) - reaction - saturated.imag) / m.Td10
             slope[3] = damper / m.Td20
             if isinstance(m, Salient):
                 slope[5] = ((m.xq - m.xd2) * current.imag - psi_kq - m.q_saturation * saturated.real) / m.Tq20
             else:
                 damper = ed1 - psi_kq + (m.xq1 - m.xl) * current.imag
-                reaction = (m.xq - m.xq1) * (current.imag - damper * (m.xq1 - m.xd2) / (m.xq1 - m.xl) ** 2)
+                reaction = (m.xq - m.xq1) * (current.imag - damper * (m.xq1 - m.xd2) / over_leakage(m.xq1, m.xl) ** 2)
                 slope[4] = (reaction - ed1 - m.q_saturation * saturated.real) / m.Tq10
                 slope[5] = damper / m.Tq20
         return slope

@@ -10,8 +10,8 @@ TEXT = UNITS["steam-unit"].read_text()
     ("old", "new", "named"),
     [
         ("xd1 = 0.3 ", "xd1 = 1.9 ", "xd = 1.8 must be greater than xd1"),
-        ("xd2 = 0.25", "xd2 = 0.35", "xd1 = 0.3 must be greater than xd2"),
-        ("xl = 0.2", "xl = 0.25", "greater than xl"),
+        ("xd2 = 0.25", "xd2 = 0.35", "xd1 = 0.3 must be at least xd2"),
+        ("xl = 0.2", "xl = 0.26", "at least xl"),
         ("xq1 = 0.55", "xq1 = 1.75", "xq1"),
         ("Td20 = 0.03", "Td20 = 9", "Td20"),
         ("S12 = 0.27", "S12 = 0.01", "S12"),

@@ -27,9 +27,9 @@ from rotorwatch.devices.machines.models import (
     TE,
     TM,
     discretise,
-    saturation_factor,
 )
 from rotorwatch.devices.machines.region import SPLIT
+from rotorwatch.devices.machines.saturation import CURVE, saturation_factor
 from rotorwatch.devices.machines.unit import MAX_CUTS, MAX_GAP, Unit, phasor_machine, pmu_bases, transformer_of
 from rotorwatch.devices.quantities import Array
 from rotorwatch.runtime.engine.jit import Record, kernel
@@ -71,8 +71,8 @@ MODEL_FIELDS = [
     ("q_reactance", "c16"),
     ("q_saturation", "f8"),
     ("shift_deg", "f8"),
-    ("curve", "f8", (3,)),
-    ("field_curve", "f8", (3,)),
+    ("curve", "f8", CURVE),
+    ("field_curve", "f8", CURVE),
     ("steady", "f8", (STATES, DRIVES + 1)),
     ("cuts", "f8", (MAX_CUTS, 5)),
     *activity.MODEL_FIELDS,
@@ -145,7 +145,7 @@ def configure(model: Record, unit: Unit, gain: Array, schedule: Array | None) ->
 
 @kernel
 def _saturation(curve: Array, flux: float) -> float:
-    return float(_saturation_factor(curve[0], curve[1], curve[2], flux))
+    return float(_saturation_factor(curve, flux))
 
 
 @kernel
