@@ -15,11 +15,12 @@ from rotorwatch.errors import RotorwatchError
 from rotorwatch.replay.log import Packets
 from rotorwatch.runtime.engine.kernels.buffer import SILENCE_S
 from rotorwatch.runtime.transport.broker import BrokerAccess, input_topic, output_topic
+from rotorwatch.runtime.transport.mqtt_client import Client
 
 RETAINED_WAIT_S = 0.3
 
 
-async def _served_on_wall_clock(client: aiomqtt.Client, name: str) -> bool:
+async def _served_on_wall_clock(client: Client, name: str) -> bool:
     topics = [output_topic(name, "status"), output_topic(name, "health")]
     said: dict[str, object] = {}
     for topic in topics:

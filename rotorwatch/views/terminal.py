@@ -16,7 +16,8 @@ from rotorwatch.errors import RotorwatchError
 from rotorwatch.runtime.findings.health import Health
 from rotorwatch.runtime.service.logs import printable
 from rotorwatch.runtime.transport.broker import BrokerAccess, output_topic
-from rotorwatch.runtime.transport.mqtt_client import LONGEST_RETRY_S, RefusedError
+from rotorwatch.runtime.transport.mqtt_client import LONGEST_RETRY_S
+from rotorwatch.runtime.transport.mqtt_errors import RefusedError
 
 MOST_UNITS, LARGEST_PAYLOAD = 1000, 16384
 SILENT_S = 5.0
@@ -182,22 +183,15 @@ class Board:
         return [(printable(name), *self.units[name].describe(not self.problem)) for name in sorted(self.units)]
 
     async def _listen(self, once: bool) -> None:
-        hear = self.hear
-
-        class Dispatch(asyncio.Queue[aiomqtt.Message]):
-            def put_nowait(self, message: aiomqtt.Message) -> None:
-                hear(message.topic.value, message.payload, message.retain)
-
         topics = [output_topic(name, "+") for name in self.names] or ["rotorwatch/+/+"]
         while True:
             try:
-                async with self.broker.client(queue_type=Dispatch) as client:
+                async with self.broker.client(receive=self.hear) as client:
                     for topic in topics:
                         await client.require_subscription(topic)
                     self.problem = None
                     self._has_connected = True
-                    await asyncio.wait([client.lost])
-                    raise aiomqtt.MqttError("the connection was lost")
+                    raise await asyncio.shield(client.lost)
             except aiomqtt.MqttError as error:
                 if once or (isinstance(error, RefusedError) and not self._has_connected):
                     raise RotorwatchError(f"broker {self.broker}: {error}") from None

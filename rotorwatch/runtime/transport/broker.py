@@ -1,7 +1,6 @@
 """Where the broker is, how to log in to it, and which topics are ours."""
 
 import os
-import socket
 import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,9 +9,8 @@ from urllib.parse import SplitResult, unquote, urlsplit
 
 from rotorwatch.devices.quantities import Settings
 from rotorwatch.errors import InputError
-from rotorwatch.runtime.transport.mqtt_client import TIMEOUT_S, Client
+from rotorwatch.runtime.transport.mqtt_client import Client
 
-KEEPALIVE_S = 10
 PORTS = {"mqtt": 1883, "mqtts": 8883}
 LONGEST_PASSWORD = 65535  # bytes, in MQTT
 
@@ -80,21 +78,7 @@ class BrokerAccess:
 
     def client(self, **options: Any) -> Client:
         """Entering it raises `RefusedError`, with cause and remedy, if the login or a certificate is refused."""
-        return Client(
-            self.host,
-            self.port,
-            self._dial,
-            username=self.username,
-            password=self.password,
-            keepalive=KEEPALIVE_S,
-            **options,
-        )
-
-    def _dial(self) -> socket.socket:
-        connection = socket.create_connection((self.host, self.port), TIMEOUT_S)
-        # Nagle's algorithm would add a whole frame of delay.
-        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        return self.tls.wrap_socket(connection, server_hostname=self.host) if self.tls else connection
+        return Client(self.host, self.port, username=self.username, password=self.password, tls=self.tls, **options)
 
 
 def _split(url: str) -> SplitResult:

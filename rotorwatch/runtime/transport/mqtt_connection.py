@@ -6,12 +6,14 @@ import secrets
 from collections import deque
 from collections.abc import Callable
 from itertools import islice
+from typing import Any
 
 import aiomqtt
 
 from rotorwatch.errors import RotorwatchError
 from rotorwatch.runtime.transport.broker import BrokerAccess
-from rotorwatch.runtime.transport.mqtt_client import FIRST_RETRY_S, LONGEST_RETRY_S, Client, RefusedError
+from rotorwatch.runtime.transport.mqtt_client import FIRST_RETRY_S, LONGEST_RETRY_S, Client
+from rotorwatch.runtime.transport.mqtt_errors import RefusedError
 
 log = logging.getLogger("rotorwatch")
 
@@ -122,29 +124,27 @@ class MqttConnection:
         # amqtt also delivers retained messages that other clients asked for, so every topic is checked.
         exact = self.subscriptions
         patterns = [(aiomqtt.Wildcard(key), handler) for key, handler in exact.items() if "+" in key or "#" in key]
-        connection = self
 
-        class Dispatch(asyncio.Queue[aiomqtt.Message]):
-            def put_nowait(self, message: aiomqtt.Message) -> None:
-                topic = message.topic.value
-                if topic == connection.status_topic and message.payload == OFFLINE:
-                    # The will of an earlier connection or process can come long after this one began.
-                    connection.retain(topic, connection._retained[topic])
-                if handler := exact.get(topic):
-                    handler(message.payload)
-                for pattern, handler in patterns:
-                    if message.topic.matches(pattern):
-                        handler(message.payload)
+        def receive(topic: str, payload: bytes, retained: bool) -> None:
+            if topic == self.status_topic and payload == OFFLINE:
+                # The will of an earlier connection or process can come long after this one began.
+                self.retain(topic, self._retained[topic])
+            if handler := exact.get(topic):
+                handler(payload)
+            for pattern, handler in patterns:
+                if aiomqtt.Topic(topic).matches(pattern):
+                    handler(payload)
 
         will = aiomqtt.Will(self.status_topic, OFFLINE, qos=1, retain=True)
-        return self.broker.client(identifier=self._identifier, will=will, queue_type=Dispatch)
+        return self.broker.client(identifier=self._identifier, will=will, receive=receive)
 
     async def _until_lost(self, client: Client) -> None:
         conversation = asyncio.create_task(self._converse(client))
         try:
-            await asyncio.wait([conversation, client.lost], return_when=asyncio.FIRST_COMPLETED)
+            ends: list[asyncio.Future[Any]] = [conversation, client.lost]
+            await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
             if not conversation.done():
-                raise aiomqtt.MqttError("the connection was lost")
+                raise client.lost.result()
             conversation.result()
         finally:
             conversation.cancel()

@@ -1,12 +1,19 @@
+import ast
 import asyncio
+import contextlib
+import os
 import re
 import shutil
+import socket
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 
 import msgspec
+import paho.mqtt.client as paho
 import pytest
 
 from rotorwatch.cli.broker_options import Login
+from rotorwatch.devices.wire.json_tables import MAX_TABLE_BYTES
 from rotorwatch.errors import InputError, RotorwatchError
 from rotorwatch.replay.publisher import publish
 from rotorwatch.runtime.transport.broker import BrokerAccess, BrokerSettings
@@ -121,6 +128,75 @@ def test_the_wrong_scheme_is_pointed_out(deployed, mosquitto):
     for url in (deployed.url, mosquitto.url.replace("mqtt", "mqtts")):
         with pytest.raises(RotorwatchError, match="mqtt://"):
             asyncio.run(publish([], "x", BrokerAccess.parse(url), 1, "log", print))
+
+
+@pytest.mark.parametrize("tls_is_set_up", [True, False])
+def test_a_plain_listener_named_as_mqtts_never_receives_the_password(keys, monkeypatch, tls_is_set_up):
+    if not tls_is_set_up:
+        monkeypatch.setattr(paho.Client, "tls_set_context", lambda *_: None)
+
+    def overhear():
+        with server.accept()[0] as connection:
+            heard = connection.recv(65536)
+            connection.sendall(b"\x20\x02\x00\x00" * 2)  # a plain broker's welcome
+            with contextlib.suppress(ConnectionError):
+                while more := connection.recv(65536):
+                    heard += more
+        return heard
+
+    with socket.create_server(("127.0.0.1", 0)) as server, ThreadPoolExecutor() as thread:
+        server.settimeout(30)
+        hearing = thread.submit(overhear)
+        with pytest.raises(RotorwatchError, match="TLS"):
+            asyncio.run(publish([], "x", login(keys, server.getsockname()[1]), 1, "log", print))
+        heard = hearing.result()
+    assert heard[:1] == (b"\x16" if tls_is_set_up else b"")  # the start of a handshake, or nothing
+    assert SECRET.encode() not in heard and b"rotorwatch" not in heard
+
+
+def test_no_private_name_of_paho_or_aiomqtt_is_used():
+    def private(name):
+        return name.startswith("_") and not name.endswith("__")
+
+    found, checked = [], 0
+    for path in (ROOT / "rotorwatch").rglob("*.py"):
+        if not re.search("paho|aiomqtt|mqtt_client", text := path.read_text()):
+            continue
+        checked += 1
+        for node in ast.walk(ast.parse(text)):
+            match node:
+                case ast.Attribute(value=owner, attr=name) if private(name):
+                    wrong = ast.unparse(owner) not in ("self", "super()") and name not in ("_replace", "_fields")
+                case ast.ClassDef(bases=bases):  # a subclass could override one, or read it through `self`
+                    wrong = any(re.search("paho|mqtt.Client", ast.unparse(base)) for base in bases)
+                case ast.Import() | ast.ImportFrom():
+                    wrong = re.search(r"(paho|aiomqtt).*[. ]_", ast.unparse(node))
+                case ast.Call(func=ast.Name(id="getattr" | "setattr"), args=[_, ast.Constant(value=name), *_]):
+                    wrong = private(name)
+                case _:
+                    wrong = False
+            if wrong:
+                found.append(f"{path.name}:{node.lineno}")
+    assert checked > 3 and found == []
+
+
+@pytest.mark.parametrize("deployed", [False], indirect=True)
+def test_the_shipped_configuration_carries_the_largest_tables_both_ways(keys, deployed):
+    table = os.urandom(MAX_TABLE_BYTES)
+
+    async def scenario():
+        gateway, service, viewer = (
+            login(keys, deployed.port, username=user).client() for user in ("gateway", "rotorwatch", "viewer")
+        )
+        async with asyncio.timeout(30), gateway, service, viewer:
+            for sender, topic, reader in ((gateway, "pmu/f", service), (service, "rotorwatch/f/estimates", viewer)):
+                await reader.require_subscription(topic)
+                for _ in range(3):  # more than the sockets hold
+                    sender.publish_nowait(topic, table)
+                for _ in range(3):
+                    assert (await anext(reader.messages)).payload == table
+
+    asyncio.run(scenario())
 
 
 @pytest.mark.parametrize(
