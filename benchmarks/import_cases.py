@@ -5,7 +5,8 @@ from pathlib import Path
 
 from benchmarks.tables import table
 from rotorwatch import design_filter
-from rotorwatch.devices.importers.dyr import is_machine, model_of, read_dyr
+from rotorwatch.devices.importers.dynamics import is_machine
+from rotorwatch.devices.importers.dyr import read_dyr
 from rotorwatch.devices.importers.raw import read_raw
 from rotorwatch.devices.importers.units import Options, import_unit
 from rotorwatch.devices.machines.unit import Pmu, Unit
@@ -24,8 +25,8 @@ def main() -> None:
     rows, failures = [], []
     for dyr, raw in CASES.items():
         case, records = read_raw(folder / raw), read_dyr(folder / dyr)
-        for model in sorted(filter(is_machine, set(map(model_of, records)))):
-            chosen, notes, designed = [record for record in records if model_of(record) == model], [], 0
+        for model in sorted(filter(is_machine, {record.model for record in records})):
+            chosen, notes, designed = [record for record in records if record.model == model], [], 0
             for record in chosen:
                 try:
                     result = import_unit(record, case, Options(60, 60))

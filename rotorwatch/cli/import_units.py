@@ -7,16 +7,19 @@ from typing import Annotated
 import typer
 
 from rotorwatch.cli.common import note
-from rotorwatch.devices.importers.dyr import is_controller, is_machine, model_of, read_dyr
+from rotorwatch.devices.importers.dyd import is_dyd, read_dyd
+from rotorwatch.devices.importers.dynamics import ModelRecord, is_controller, is_machine, without_rotor_angle
+from rotorwatch.devices.importers.dyr import read_dyr
 from rotorwatch.devices.importers.raw import Case, read_raw
-from rotorwatch.devices.importers.records import Record
-from rotorwatch.devices.importers.units import InfiniteBusRecord, Options, import_unit, machine_key, printable
+from rotorwatch.devices.importers.units import NoRotor, Options, import_unit, printable
 from rotorwatch.errors import InputError, RotorwatchError
 from rotorwatch.files import atomic_write, read_text, safe_file_name
 
+DYNAMICS = (".dyr", ".dyd")
+
 
 def import_units(
-    files: Annotated[list[Path], typer.Argument(metavar="CASE.dyr CASE.raw")],
+    files: Annotated[list[Path], typer.Argument(metavar="CASE.dyr|CASE.dyd CASE.raw")],
     output: Annotated[Path, typer.Option("--output", "-o", metavar="FOLDER", help="Where the unit files go.")],
     raw: Annotated[Path | None, typer.Option(metavar="FILE", help="The load-flow file, under any name.")] = None,
     rate: Annotated[
@@ -27,29 +30,29 @@ def import_units(
     high_side: Annotated[bool, typer.Option("--high-side", help="The PMU is beyond the step-up transformer.")] = False,
     force: Annotated[bool, typer.Option("--force", help="Replace unit files that differ.")] = False,
 ) -> None:
-    """Make unit files from PSS/E dynamics and load-flow files."""
-    dyr, raw = _sort_files(files, raw)
-    records, case = read_dyr(dyr), read_raw(raw)
+    """Make unit files from a PSS/E or PSLF dynamics file and a PSS/E load flow."""
+    dynamics, raw = _sort_files(files, raw)
+    records, case = (read_dyd if is_dyd(dynamics) else read_dyr)(dynamics), read_raw(raw)
     frequency = _frequency(case, frequency)
     options = Options(frequency, frequency if rate is None else rate, high_side)
     if not 1 <= options.rate <= 240:
         raise InputError(f"the PMU rate is {options.rate:g}; give --rate as 1 to 240 frames/s")
     if bus:
         records = [record for record in records if record.text(0).lstrip("0") in map(str, bus)]
-    machines = [record for record in records if is_machine(model_of(record))]
-    _name_the_rest([record for record in records if not is_machine(model_of(record))])
-    counts = Counter(map(machine_key, machines))
+    machines = [record for record in records if is_machine(record.model)]
+    _name_the_rest([record for record in records if not is_machine(record.model)])
+    counts = Counter(record.key for record in machines)
     if absent := set(bus or ()) - {number for number, _ in counts}:
-        raise InputError(f"{dyr}: has no machine at bus {', '.join(map(str, sorted(absent)))}; check --bus")
+        raise InputError(f"{dynamics}: has no machine at bus {', '.join(map(str, sorted(absent)))}; check --bus")
     if not machines:
-        raise InputError(f"{dyr}: has no machine records; check that it is the dynamics file")
+        raise InputError(f"{dynamics}: has no machine records; check that it is the dynamics file")
 
     imported = failed = 0
     for record in machines:
-        key = machine_key(record)
-        label = printable(f"{model_of(record):.20} at bus {key[0]}, ID {key[1]:.20}")
+        key = record.key
+        label = printable(f"{record.model:.20} at bus {key[0]}, ID {key[1]:.20}")
         try:
-            if counts[key] > 1:
+            if counts[key] > 1 and not without_rotor_angle(record.model):
                 raise InputError(f"this machine has {counts[key]} models in the file; keep one")
             unit, text, notes = import_unit(record, case, options)
             path = output / f"{safe_file_name(unit.name)}.toml"
@@ -57,11 +60,11 @@ def import_units(
             imported += 1
         except InputError as error:
             note(f"{label} ({record.place}): not imported: {str(error).removeprefix(f'{record.place}: ')}")
-            failed += not isinstance(error, InfiniteBusRecord)
+            failed += not isinstance(error, NoRotor)
     for number, generators in case.generators.items():
         for identifier in (generator.text(1, "1").upper() for generator in generators):
             if (number, identifier) not in counts and (not bus or number in bus):
-                note(printable(f"generator at bus {number}, ID {identifier:.20}: no known machine model in {dyr}"))
+                note(printable(f"generator at bus {number}, ID {identifier:.20}: no known machine model in {dynamics}"))
     print(
         f"{imported} of {len(machines)} machines imported, at {frequency:g} Hz, for PMUs "
         f"{'on the high side' if high_side else 'at the generator bus'} at {options.rate:g} frames/s"
@@ -79,9 +82,13 @@ def _sort_files(files: list[Path], raw: Path | None) -> tuple[Path, Path]:
     if not raw and len(files) == 2:
         for first, second in (files, files[::-1]):
             suffixes = first.suffix.lower(), second.suffix.lower()
-            if suffixes[0] != suffixes[1] and (suffixes[0] == ".dyr" or suffixes[1] == ".raw"):
+            if (
+                (suffixes[0] in DYNAMICS or suffixes[1] == ".raw")
+                and suffixes[0] != ".raw"
+                and suffixes[1] not in DYNAMICS
+            ):
                 return first, second
-    raise InputError("give one .dyr file and its .raw file, which holds the ratings; under other names, use --raw")
+    raise InputError("give one .dyr or .dyd file and its load flow as a .raw file; under other names, use --raw")
 
 
 def _frequency(case: Case, given: float | None) -> float:
@@ -95,12 +102,12 @@ def _frequency(case: Case, given: float | None) -> float:
     return frequency
 
 
-def _name_the_rest(records: list[Record]) -> None:
-    counts = Counter(map(model_of, records))
+def _name_the_rest(records: list[ModelRecord]) -> None:
+    counts = Counter(record.model for record in records)
     if controllers := [f"{count} {model}" for model, count in sorted(counts.items()) if is_controller(model)]:
         print(f"Controllers are not needed, as Efd and Tm are estimated: {', '.join(controllers)}")
     for record in records:
-        if not is_controller(model := model_of(record)) and (count := counts.pop(model, 0)):
+        if not is_controller(model := record.model) and (count := counts.pop(model, 0)):
             more = f", and {count - 1} more like it" if count > 1 else ""
             note(f"{record.place}: unknown model {model!r:.40}, not imported{more}")
 

@@ -11,7 +11,7 @@ from rotorwatch.design.aligned import ErrorModel, longest_gap, outage_share
 from rotorwatch.design.aligned_gain import BRISK, MOODS, Mood, Shortfall
 from rotorwatch.design.aligned_lmi import FIRST_STRIDE, LATER_STRIDE, Inequalities
 from rotorwatch.design.lipschitz import CertifiedGain
-from rotorwatch.devices.machines.region import capability_region, corners
+from rotorwatch.devices.machines.region import capability_region, corners, unreal_saturation
 from rotorwatch.devices.machines.unit import Region, Unit, phasor_machine
 from rotorwatch.errors import NoDesignError
 
@@ -89,7 +89,10 @@ def design_aligned(unit: Unit, solver: str | None, progress: Progress) -> tuple[
             break
     else:
         where = "shrink [region], " if unit.has_own_region else "give a small [region] round the operating point, "
-        raise NoDesignError(f"no gains could be certified over the region on this link; {where}{BETTER_LINK}")
+        remedy = where + BETTER_LINK
+        if doubt := unreal_saturation(phasor_machine(unit)):
+            remedy = f"{doubt}. If it is right, {remedy}"
+        raise NoDesignError(f"no gains could be certified over the region on this link; {remedy}")
     limit = unit.design.mu or math.inf
     for decay in (0.5, 1.0):  # a filter that forgets sooner has a smaller μ, and more noise
         if found[0].mu > limit and (other := _search(trial, (BRISK, BRISK), decay, solver, progress)):

@@ -8,6 +8,7 @@ CASES = {
     "kundur/kundur_gencls.dyr": "kundur/kundur.raw",
     "ieee14/ieee14.dyr": "ieee14/ieee14.raw",
     "npcc/npcc_full.dyr": "npcc/npcc.raw",
+    "wecc/wecc_full.dyr": "wecc/wecc.raw",
 }
 
 

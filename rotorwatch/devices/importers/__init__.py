@@ -1,1 +1,1 @@
-"""PSS/E dynamics and load-flow files, and the unit files that they describe."""
+"""PSS/E and PSLF planning cases, and the unit files that they describe."""

@@ -1,7 +1,7 @@
 """PSS/E's free format: fields between commas or blanks, quoted text, and a slash that ends a record."""
 
 import re
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from rotorwatch.errors import InputError
 from rotorwatch.files import PathLike, read_text
@@ -12,12 +12,23 @@ _TOKEN = re.compile(r"""'[^']*'|"[^"]*"|[,/]|[^\s,/'"]+|['"]""")
 _NUMBER = re.compile(r"[+-]?(\d{1,12}(\.\d*)?|\.\d+)([ED][+-]?\d{1,2})?", re.ASCII | re.IGNORECASE)
 
 
-class Record(NamedTuple):
+class Quoted(str):
+    """A field that stood in quotation marks, so is text even if it looks like a number."""
+
+    __slots__ = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Record:
     place: str
     fields: list[str]
 
     def text(self, index: int, default: str = "") -> str:
         return (self.fields[index] if index < len(self.fields) else "") or default
+
+    def is_text(self, index: int) -> bool:
+        text = self.fields[index] if index < len(self.fields) else ""
+        return isinstance(text, Quoted) or bool(text and not _NUMBER.fullmatch(text))
 
     def number(self, index: int, name: str, default: float | None = None) -> float:
         text = self.text(index)
@@ -26,6 +37,11 @@ class Record(NamedTuple):
         if not _NUMBER.fullmatch(text):
             raise InputError(f"{self.place}: {name} is {repr(text[:30]) if text else 'missing'}; give a number")
         return float(text.upper().replace("D", "E"))
+
+    def positive(self, index: int, name: str, default: float | None = None) -> float:
+        if not 1e-6 <= (value := self.number(index, name, default)) <= 1e9:
+            raise InputError(f"{self.place}: {name} is {value:g}; give its real value, above 0")
+        return value
 
     def whole(self, index: int, name: str, default: int | None = None) -> int:
         value = self.number(index, name, default)
@@ -49,7 +65,7 @@ def split(place: str, line: str) -> tuple[list[str], bool]:
         if token in ("'", '"'):
             raise InputError(f"{place}: a quotation mark is not closed; close it")
         if token != ",":
-            fields.append(token[1:-1].strip() if token[0] in "'\"" else token)
+            fields.append(Quoted(token[1:-1].strip()) if token[0] in "'\"" else token)
         elif previous == ",":
             fields.append("")
         previous = token

@@ -6,7 +6,7 @@ impedance on the machine's side of one ratio.
 
 import math
 
-from rotorwatch.devices.importers.raw import Case, positive
+from rotorwatch.devices.importers.raw import Case
 from rotorwatch.devices.importers.records import Record
 from rotorwatch.errors import InputError
 
@@ -16,11 +16,11 @@ _NO_SHIFT = "the raw file gives no phase shift; set shift_deg from the vector gr
 
 def step_up(case: Case, bus: int, generator: Record, mva: float, notes: list[str]) -> dict[str, float]:
     """The [transformer] table, on the base `mva`."""
-    at = case.mbase_index
+    at = case.layout.mbase
     if x := generator.number(at + 4, "XT", 0):
         notes += ["the transformer is the generator record's own; rated_kv is unknown, and is not used", _NO_SHIFT]
-        scale = mva / positive(generator, at, "MBASE", case.system_mva)
-        r, tap = generator.number(at + 3, "RT", 0), positive(generator, at + 5, "GTAP", 1)
+        scale = mva / case.mbase(generator)
+        r, tap = generator.number(at + 3, "RT", 0), generator.positive(at + 5, "GTAP", 1)
         return {"high_kv": case.kilovolts(bus), "r": r * scale, "x": x * scale, "tap": tap, "shift_deg": 0}
 
     head, impedance, *windings = _own_transformer(case, bus, generator)
@@ -29,13 +29,13 @@ def step_up(case: Case, bus: int, generator: Record, mva: float, notes: list[str
     high_kv = case.kilovolts(ends[1 - low])
     if high_kv <= case.kilovolts(bus):
         raise InputError(f"{head.place}: its transformer leads to {high_kv:g} kV, so is no step-up; {_REMEDY}")
-    if windings[0].number({34: 22, 35: 23}.get(case.revision, 13), "TAB1", 0):
+    if windings[0].number(case.layout.tab1, "TAB1", 0) or frozenset(ends) in case.corrected:
         raise InputError(f"{windings[0].place}: impedance correction tables are not read; {_REMEDY}")
     cw, cz = head.whole(4, "CW", 1), head.whole(5, "CZ", 1)
     if not {cw, cz} <= {1, 2, 3}:
         raise InputError(f"{head.place}: CW is {cw:g} and CZ is {cz:g}; each must be 1, 2 or 3")
     ratios = [_ratio(winding, cw, case.kilovolts(end)) for winding, end in zip(windings, ends, strict=True)]
-    base = case.system_mva if cz == 1 else positive(impedance, 2, "SBASE1-2", case.system_mva)
+    base = case.system_mva if cz == 1 else impedance.positive(2, "SBASE1-2", case.system_mva)
     r, x = impedance.number(0, "R1-2", 0), impedance.number(1, "X1-2")
     if cz == 3:  # the load loss in watts, and |Z|
         r /= base * 1e6
@@ -78,6 +78,6 @@ def _own_transformer(case: Case, bus: int, generator: Record) -> list[Record]:
 def _ratio(winding: Record, cw: int, bus_kv: float) -> float:
     """Per unit of the bus's base."""
     if cw == 2:
-        return positive(winding, 0, "WINDV", bus_kv) / bus_kv
-    nominal = positive(winding, 1, "NOMV") if cw == 3 and winding.number(1, "NOMV", 0) else bus_kv
-    return positive(winding, 0, "WINDV", 1) * nominal / bus_kv
+        return winding.positive(0, "WINDV", bus_kv) / bus_kv
+    nominal = winding.positive(1, "NOMV") if cw == 3 and winding.number(1, "NOMV", 0) else bus_kv
+    return winding.positive(0, "WINDV", 1) * nominal / bus_kv

@@ -2,30 +2,32 @@
 
 import json
 import math
+import re
 import textwrap
 import tomllib
 from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 
-from rotorwatch.devices.importers.dyr import CONSTANTS, model_of, why_unsupported
-from rotorwatch.devices.importers.raw import Case, positive
+from rotorwatch.devices.importers.dynamics import ModelRecord, Sheet, without_rotor_angle
+from rotorwatch.devices.importers.habits import plainly
+from rotorwatch.devices.importers.raw import Case
 from rotorwatch.devices.importers.records import Record
 from rotorwatch.devices.importers.step_up import step_up
-from rotorwatch.devices.machines.region import capability_region, contains, steady_phasors
+from rotorwatch.devices.machines.region import capability_region, contains, steady_phasors, unreal_saturation
 from rotorwatch.devices.machines.unit import Unit, phasor_machine
 from rotorwatch.errors import InputError
-from rotorwatch.files import convert
 
 OVERLOAD = 1.1  # a larger output, over MBASE, contradicts it
 MAX_H = 100.0
-_IMPEDANCES = ("ra", "xl", "xd", "xq", "xd1", "xq1", "xd2")
+_IMPEDANCES = ("ra", "xl", "xd", "xq", "xd1", "xq1", "xd2", "xq2")
+_PER_CURRENT = ("Kis", "Kw")  # these multiply a current, so change with the base as an impedance does
 _COMMENTS = {
     "rated_kv": "line to line: the bus's base",
     "H": "s",
-    "ra": "ZR of the raw file",
     "xd1": "x'd",
-    "xd2": 'x", on both axes',
+    "xd2": 'x"d',
     "Td10": "T'd0, s",
     "high_kv": "the PMU is on this side",
     "tap": "as in the load flow; check it against the tap in use",
@@ -45,77 +47,99 @@ class Imported(NamedTuple):
     notes: list[str]
 
 
-class InfiniteBusRecord(InputError):
-    """Not a machine at all, so leaving it out is no failure."""
+class NoRotor(InputError):
+    """There is nothing to estimate, so leaving it out is no failure."""
 
 
-def machine_key(record: Record) -> tuple[int, str]:
-    return record.whole(0, "the bus number"), record.text(2).upper()
-
-
-def import_unit(record: Record, case: Case, options: Options) -> Imported:
+def import_unit(record: ModelRecord, case: Case, options: Options) -> Imported:
     """Raises InputError with the reason why this record gives no unit."""
-    model, (bus, identifier) = model_of(record), machine_key(record)
-    constants, notes = _constants(record, model), list[str]()
-    found = [other for other in case.generators[bus] if other.text(1, "1").upper() == identifier]
-    if len(found) != 1:
-        raise InputError(f"the raw file has {len(found)} generators with this bus and ID; check that the files match")
-    generator, at = found[0], case.mbase_index
-    if not options.high_side and generator.number(at + 4, "XT", 0):
+    sheet, (bus, identifier) = _sheet(record), record.key
+    generator, notes = case.generator(bus, identifier), [*case.notes, *sheet.notes]
+    if not options.high_side and generator.number(case.layout.mbase + 4, "XT", 0):
         raise InputError(
             f"{generator.place}: the generator record includes its step-up transformer, so the terminal kV is unknown; "
             "use --high-side"
         )
-    mbase = positive(generator, at, "MBASE", case.system_mva)
-    if not generator.text(at):
-        notes.append(f"the raw file gives no MBASE, so it is the system base, {mbase:g} MVA")
-    constants["ra"] = generator.number(at + 1, "ZR", 0)
-    if model == "GENCLS":
-        constants["xd1"] = generator.number(at + 2, "ZX, which is the x′d of GENCLS,")
-    elif abs((zx := generator.number(at + 2, "ZX", 1)) - constants["xd2"]) > 0.005 * constants["xd2"]:
-        notes.append(f"X″ is {constants['xd2']:g} in the dyr file but ZX is {zx:g} in the raw file; X″ is used")
-    if constants.get("S10") == 0 and constants["S12"]:
-        notes.append(f"S(1.0) is 0, so S(1.2) = {constants['S12']:g} is not used and there is no saturation")
+    base, constants = _base(sheet, case, generator, notes), _with_impedance(sheet, case, generator, notes)
     power = complex(generator.number(2, "PG", 0), generator.number(3, "QG", 0))
     if not case.in_service(generator):
         power = 0
         notes.append("it is out of service in the load flow, so its rating could not be checked")
-    mva = _rating(mbase, power, constants["H"] if model == "GENCLS" else 0, notes)
+    mva = _rating(base, power, constants["H"] if sheet.model == "classical" else 0, notes)
     for key in constants:
-        constants[key] *= mva / mbase if key in _IMPEDANCES else mbase / mva if key in ("H", "D") else 1
-    ratings = {"rated_mva": mva, "rated_kv": case.kilovolts(bus), "frequency_hz": options.frequency_hz}
-    tables: dict[str, dict[str, Any]] = {
-        "machine": {"model": "classical" if model == "GENCLS" else model.lower(), **ratings, **constants}
-    }
+        constants[key] *= mva / base if key in _IMPEDANCES + _PER_CURRENT else base / mva if key in ("H", "D") else 1
+    kilovolts = case.kilovolts(bus)
+    if sheet.kilovolts and not options.high_side and not math.isclose(sheet.kilovolts, kilovolts, rel_tol=0.005):
+        notes.append(
+            f"its bus is at {sheet.kilovolts:g} kV in the dyd file but {kilovolts:g} kV in the raw file, "
+            "which is used; check that the files match"
+        )
+    ratings = {"rated_mva": mva, "rated_kv": kilovolts, "frequency_hz": options.frequency_hz}
+    curve = {"curve": sheet.curve} if sheet.curve else {}
+    tables: dict[str, dict[str, Any]] = {"machine": {"model": sheet.model, **ratings, **constants, **curve}}
     if options.high_side:
         tables["transformer"] = step_up(case, bus, generator, mva, notes)
-    elif ratings["rated_kv"] > 40:
-        notes.append(f"its bus is at {ratings['rated_kv']:g} kV, above any stator's; the PMU must measure at that bus")
+    elif kilovolts > 40:
+        notes.append(f"its bus is at {kilovolts:g} kV, above any stator's; the PMU must measure at that bus")
     body = _toml(f"gen-{bus}-{identifier}", tables | {"pmu": {"rate": options.rate}})
-    unit = convert(tomllib.loads(body), Unit, "cannot be a real machine").with_defaults()
+    unit = _checked(tomllib.loads(body))
+    if doubt := unreal_saturation(phasor_machine(unit)):
+        notes.append(doubt)
     if power:
-        voltage = positive(case.bus(bus), 8 if case.revision == 30 else 7, "VM", 1)
-        notes += _outside_region(unit, voltage, power / mva)
-    title = f"{model} at bus {bus} ({case.bus(bus).text(1)}), ID {identifier}, from PSS/E data. Per unit on rated_mva."
+        notes += _outside_region(unit, case.voltage(bus), power / mva)
+    title = f"{record.model} at bus {bus} ({case.bus_name(bus)}), ID {identifier}, imported. Per unit on rated_mva."
     lines = [line for text in (title, *(f"Note: {note}." for note in notes)) for line in _comment(text)]
     return Imported(unit, "\n".join([*lines, body]), notes)
 
 
-def _constants(record: Record, model: str) -> dict[str, float]:
-    if reason := why_unsupported(model):
-        raise InputError(f"{reason}; {', '.join(CONSTANTS)} are imported")
-    keys = CONSTANTS[model]
-    if len(record.fields) != 3 + len(keys):
-        raise InputError(
-            f"has {max(len(record.fields) - 3, 0)} constants after its ID, and needs {len(keys)}; "
-            "check for a missing / or decimal commas"
-        )
-    constants = {key: record.number(index, key) for index, key in enumerate(keys, 3)}
-    if constants["H"] == 0:
-        if model == "GENCLS":
-            raise InfiniteBusRecord("H = 0 is an infinite bus, which has no rotor to estimate")
+def _sheet(record: ModelRecord) -> Sheet:
+    if kind := without_rotor_angle(record.model):
+        raise NoRotor(f"{kind}, which has no rotor angle")
+    sheet = record.sheet()
+    if sheet.constants["H"] == 0:
+        if sheet.model == "classical":
+            raise NoRotor("H = 0 is an infinite bus, which has no rotor to estimate")
         raise InputError("H = 0 is an infinite bus, which only GENCLS can be; give the inertia")
+    return plainly(sheet)
+
+
+def _base(sheet: Sheet, case: Case, generator: Record, notes: list[str]) -> float:
+    """The MVA on which the constants stand."""
+    if sheet.mva is None:
+        mbase = case.mbase(generator)
+        if sheet.kilovolts is not None:
+            notes.append(f"the record has no mva=, so its constants are taken on MBASE, {mbase:g} MVA")
+        if not generator.text(case.layout.mbase):
+            notes.append(f"the raw file gives no MBASE, so it is the system base, {mbase:g} MVA")
+        return mbase
+    if not math.isclose(mbase := generator.number(case.layout.mbase, "MBASE", sheet.mva), sheet.mva, rel_tol=1e-4):
+        notes.append(f"MBASE differs: it is {mbase:g} MVA, but the record's own mva={sheet.mva:g} is used")
+    return sheet.mva
+
+
+def _with_impedance(sheet: Sheet, case: Case, generator: Record, notes: list[str]) -> dict[str, float]:
+    """PSS/E keeps ra, and a classical machine's reactance, in the load flow."""
+    constants, at = dict(sheet.constants), case.layout.mbase
+    if "ra" in constants:
+        return constants
+    constants["ra"] = generator.number(at + 1, "ZR", 0)
+    if sheet.model == "classical":
+        constants["xd1"] = generator.number(at + 2, "ZX, which is the x′d of GENCLS,")
+    elif abs((zx := generator.number(at + 2, "ZX", 1)) - constants["xd2"]) > 0.005 * constants["xd2"]:
+        notes.append(f"X″ is {constants['xd2']:g} in the dyr file but ZX is {zx:g} in the raw file; X″ is used")
     return constants
+
+
+def _checked(settings: dict[str, Any]) -> Unit:
+    try:
+        return msgspec.convert(settings, Unit).with_defaults()
+    except msgspec.ValidationError as error:
+        problem, _, place = str(error).partition(" - at `$.")
+    if limit := re.fullmatch(r"Expected `\w+`( of length)? ([<>])=? (\S+)", problem):
+        table, _, key = place.rstrip("`").partition(".")
+        bound = f"at most {float(limit[3]):g}" if limit[2] == "<" else "above 0" if float(limit[3]) else "0 or more"
+        problem = f"{key} = {settings[table][key]:g} must be {bound}" if key else "its ID is too long for a name"
+    raise InputError(f"cannot be a real machine: {problem}")
 
 
 def _rating(mbase: float, power: complex, inertia: float, notes: list[str]) -> float:

@@ -28,6 +28,18 @@ LEAST_ROOM = 0.005  # or a condenser, whose iq is 0, would be on the very edge
 CUTS = ((-0.25, 0, 0, -1), (-0.6, 0, 0, -1), (0, 0, -0.7, -1))  # E″q is low only under load, and not with id < 0
 # E″q is how strongly the angle shows in the residual, so the gains differ above and below this value of it.
 SPLIT, OVERLAP = 0.7, 0.04
+REAL_SATURATION = 0.6, 2.0  # S10 and S12; each is about twice a heavily saturated machine's
+
+
+def unreal_saturation(machine: PhasorMachine) -> str | None:
+    """Some published cases have a saturation that moves every steady state far from a real machine's."""
+    s10, s12 = getattr(machine, "S10", 0), getattr(machine, "S12", 0)
+    if not s10 or (s10 <= REAL_SATURATION[0] and s12 <= REAL_SATURATION[1]):
+        return None
+    return (
+        f"the saturation, S10 = {s10:g} and S12 = {s12:g}, is far beyond a real machine's, which is near 0.1 and 0.4; "
+        "check it against the open-circuit curve"
+    )
 
 
 def steady_phasors(machine: PhasorMachine, power: Phasors, voltage: float | Array) -> tuple[Phasors, Phasors]:

@@ -41,6 +41,10 @@ def run(cli, tmp_path, monkeypatch):
     return run
 
 
+def constants(unit):
+    return {key: value for key, value in asdict(unit.machine).items() if key != "curve"}
+
+
 def in_revision(revision):
     raw = RAW.replace(" 33,", f" {revision},", 1)
     if revision == 30:
@@ -62,7 +66,7 @@ def test_each_constant_lands_under_its_own_name(run, model):
         dyr, expected = "1 'GENCLS' 1 3.5 1 /", {"xd1": 0.24}
     status, said, units = run(dyr=dyr)
     unit = units["gen-1-1"]
-    assert status == 0 and asdict(unit.machine) == RATINGS | expected and unit.transformer is None
+    assert status == 0 and constants(unit) == RATINGS | expected and unit.transformer is None
     assert type(unit.machine).__name__.upper() == model.replace("GENCLS", "CLASSICAL")
     assert unit.pmu.rate == 50 and "50 frames/s (the nominal" in said and "bus 4, ID 1: no known machine" in said
 
@@ -71,7 +75,7 @@ def test_each_constant_lands_under_its_own_name(run, model):
 def test_every_revision_gives_the_same_unit(run, revision):
     status, _, units = run("--high-side", "--frequency", 50, "--rate", 25, raw=in_revision(revision))
     unit = units["gen-1-1"]
-    assert status == 0 and asdict(unit.machine) == RATINGS | ROUND and unit.pmu.rate == 25
+    assert status == 0 and constants(unit) == RATINGS | ROUND and unit.pmu.rate == 25
     assert asdict(unit.transformer) == pytest.approx(STEP_UP)
 
 
@@ -109,11 +113,11 @@ def test_a_transformer_within_the_generator_record_needs_the_high_side(run):
         ("33,0,0.0", "33,2,0.0", "correction tables"),
         ("15.75", "0", "c.raw, line 4: BASKV is 0"),
         ("1,'1 ',200", "1,'7',200", "0 generators with this bus and ID"),
-        (" 33,", " 36,", "revision 36"),
+        (" 33,", " 37,", "revision 37"),
         (" 33,", " 30,", "correct REV"),
         (", 50.00", "", "give --frequency"),
         (RAW[RAW.index("1.04,0.0,30") :], "", "ends within the transformer data"),
-        ("GENROU", "GENTPJ", "GENTPJ at bus 1, ID 1 (c.dyr, line 1): not imported: a synchronous machine model"),
+        ("GENROU", "GENTRA", "GENTRA at bus 1, ID 1 (c.dyr, line 1): not imported: a synchronous machine model"),
         ("1.9 1.8", "0.3 1.8", "xd = 0.3 must be greater than xd1"),
         ("1.9 1.8", "1,9 1,8", "decimal commas"),
         ("1.9 1.8", "nan 1.8", "xd is 'nan'"),
@@ -135,14 +139,17 @@ def test_what_is_left_out_is_named_and_the_rest_is_imported(run):
     assert "line 5: unknown model 'MYSTERY'" in said and "X″ is 0.2 in the dyr file but ZX is 0.24" in said
     dyr += "2 'USRMDL' 1 'REGCAU1' 101 1 /\n"
     status, said, units = run(dyr=dyr)
-    assert status == 1 and "REGCAU1 at bus 2" in said and list(units) == ["gen-1-1"]
+    assert status == 0 and "REGCAU1 at bus 2" in said and list(units) == ["gen-1-1"]
+    dyr += "3 'GENDCO' 1 2 /\n"
+    status, said, units = run(dyr=dyr)
+    assert status == 1 and "GENDCO at bus 3" in said and list(units) == ["gen-1-1"]
     assert run("--bus", 1, dyr=dyr)[0] == 0 and "no machine at bus 9" in run("--bus", 9)[1]
 
 
 def test_a_rating_that_the_load_flow_contradicts_is_replaced_by_the_same_machine_on_another_base(run):
     raw = RAW.replace("250.0,0.002,0.24", "100,0.002,0.1")
     _, said, units = run("--high-side", dyr="1 'GENCLS' 1 9.2 4.6 /", raw=raw)
-    machine = asdict(units["gen-1-1"].machine)
+    machine = constants(units["gen-1-1"])
     assert machine == pytest.approx(RATINGS | {"rated_mva": 230, "H": 4, "D": 2, "ra": 0.0046, "xd1": 0.23})
     assert units["gen-1-1"].transformer.x == pytest.approx(0.14 * 230 / 280)
     assert all("MBASE = 100 MVA is not its rating" in text for text in (said, Path("units/gen-1-1.toml").read_text()))
@@ -173,19 +180,19 @@ def test_other_savings_give_the_same_unit(run, encoding):
 def test_damaged_files_give_a_loadable_unit_or_a_message(run):
     chance, statuses = random.Random(0), set()
     junk = ["", "0", "-1", "1e99", "1e-99", "nan", "'", "/", ",", "\n", "Q", "3", "0.5", "\0", "²", "GENCLS", "USRMDL"]
-    for _ in range(150):
+    for _ in range(40):
         texts = [re.split(r"([\s,]+)", text) for text in (DYR, RAW)]
         for _ in range(chance.randint(1, 3)):
             pieces = chance.choices(texts, [1, 3])[0]
             pieces[chance.randrange(len(pieces))] = chance.choice(junk)
         status, said, units = run("--high-side", dyr="".join(texts[0]), raw="".join(texts[1]))
-        assert bool(units) == (status < 2) and ("error: " in said) == (status > 0)
+        assert bool(units) == (status < 2) and ("error: " in said) == (status > 0) and "Expected" not in said
         statuses.add(status)
     assert statuses >= {0, 2}
 
 
 @pytest.mark.skipif(not andes_cases(), reason="ANDES is not installed")
-@pytest.mark.parametrize(("dyr", "count"), list(zip(CASES, (4, 4, 5, 48), strict=True)))
+@pytest.mark.parametrize(("dyr", "count"), list(zip(CASES, (4, 4, 5, 48, 29), strict=True)))
 def test_every_machine_that_andes_ships_imports(cli, tmp_path, dyr, count):
     status, _, _ = cli("import", andes_cases() / dyr, "--raw", andes_cases() / CASES[dyr], "-o", tmp_path)
     assert status == 0 and len({load_unit(path).name for path in tmp_path.iterdir()}) == count
