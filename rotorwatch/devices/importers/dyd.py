@@ -41,6 +41,8 @@ _HEAD = 4  # bus, model, ID and kV
 class DydRecord(ModelRecord):
     """After the head come the tokens that follow the colon."""
 
+    program = "PSLF"
+
     def sheet(self) -> Sheet:
         if not (layout := LAYOUTS.get(self.model)):
             raise InputError(

@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from rotorwatch.devices.importers.records import Record
 
@@ -48,6 +48,8 @@ class Sheet(NamedTuple):
 @dataclass(frozen=True, slots=True)
 class ModelRecord(Record):
     """Its fields begin with the bus, the model and the ID."""
+
+    program: ClassVar[str]
 
     @property
     def model(self) -> str:

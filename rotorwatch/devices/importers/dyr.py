@@ -29,6 +29,8 @@ _ADVICE = {"GENTPF": "PSS/E has no agreed order for its constants, so write it a
 
 
 class DyrRecord(ModelRecord):
+    program = "PSS/E"
+
     @property
     def user_written(self) -> bool:
         return self.text(1).upper() == "USRMDL"

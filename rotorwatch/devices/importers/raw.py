@@ -155,8 +155,9 @@ class _Reader:
             self._case.transformers[end].append(block)
 
     def _adjustment(self, record: Record) -> None:
+        ends = frozenset(_ends(record, 2))
         if record.number(9, "TABLE", 0):
-            self._case.corrected.add(frozenset(_ends(record, 2)))
+            self._case.corrected.add(ends)
 
 
 def _ends(record: Record, count: int, default: int | None = None) -> list[int]:
@@ -176,7 +177,7 @@ def _fits(case: Case, branch_statuses: set[float]) -> bool:
     fields, at = case.layout.bus, case.layout.mbase
     buses, generators = (list(chain(*table.values())) for table in (case.buses, case.generators))
     return (
-        bool(generators)
+        any(generator.text(at) for generator in generators)
         and branch_statuses in (set(), {1}, {0, 1})
         and all(
             len(bus.fields) in fields.counts
@@ -185,12 +186,7 @@ def _fits(case: Case, branch_statuses: set[float]) -> bool:
             and 0 <= bus.number(fields.voltage, "VM") < 2
             for bus in buses
         )
-        and all(
-            0.5 < generator.number(6, "VS", 1) < 2
-            and generator.text(at)
-            and generator.number(at + 6, "STAT", 1) in (0, 1)
-            for generator in generators
-        )
+        and all(0 <= each.number(6, "VS", 1) < 2 and each.number(at + 6, "STAT", 1) in (0, 1) for each in generators)
     )
 
 

@@ -26,8 +26,9 @@ _PER_CURRENT = ("Kis", "Kw")  # these multiply a current, so change with the bas
 _COMMENTS = {
     "rated_kv": "line to line: the bus's base",
     "H": "s",
+    "ra": "ZR of the raw file",
     "xd1": "x'd",
-    "xd2": 'x"d',
+    "xd2": 'x", on both axes',
     "Td10": "T'd0, s",
     "high_kv": "the PMU is on this side",
     "tap": "as in the load flow; check it against the tap in use",
@@ -81,13 +82,14 @@ def import_unit(record: ModelRecord, case: Case, options: Options) -> Imported:
         tables["transformer"] = step_up(case, bus, generator, mva, notes)
     elif kilovolts > 40:
         notes.append(f"its bus is at {kilovolts:g} kV, above any stator's; the PMU must measure at that bus")
-    body = _toml(f"gen-{bus}-{identifier}", tables | {"pmu": {"rate": options.rate}})
+    body = _toml(f"gen-{bus}-{identifier}", tables | {"pmu": {"rate": options.rate}}, _key_comments(sheet))
     unit = _checked(tomllib.loads(body))
     if doubt := unreal_saturation(phasor_machine(unit)):
         notes.append(doubt)
     if power:
         notes += _outside_region(unit, case.voltage(bus), power / mva)
-    title = f"{record.model} at bus {bus} ({case.bus_name(bus)}), ID {identifier}, imported. Per unit on rated_mva."
+    title = f"{record.model} at bus {bus} ({case.bus_name(bus)}), ID {identifier}, from {record.program} data."
+    title += " Per unit on rated_mva."
     lines = [line for text in (title, *(f"Note: {note}." for note in notes)) for line in _comment(text)]
     return Imported(unit, "\n".join([*lines, body]), notes)
 
@@ -181,11 +183,16 @@ def _comment(text: str) -> list[str]:
     return textwrap.wrap(printable(text), 118, initial_indent="# ", subsequent_indent="#   ")
 
 
-def _toml(name: str, tables: dict[str, dict[str, Any]]) -> str:
+def _key_comments(sheet: Sheet) -> dict[str, str]:
+    own_ra = {"ra": "of the dynamics file"} if "ra" in sheet.constants else {}
+    return _COMMENTS | own_ra | ({"xd2": 'x"d'} if "xq2" in sheet.constants else {})
+
+
+def _toml(name: str, tables: dict[str, dict[str, Any]], comments: dict[str, str]) -> str:
     lines = [f"name = {json.dumps(name, ensure_ascii=False)}".replace("\x7f", r"\u007f")]
     for table, settings in tables.items():
         lines += ["", f"[{table}]"]
         for key, value in settings.items():
             line = f'{key} = "{value}"' if isinstance(value, str) else f"{key} = {value + 0.0:.9g}"
-            lines.append(f"{line:23} # {_COMMENTS[key]}" if key in _COMMENTS else line)
+            lines.append(f"{line:23} # {comments[key]}" if key in comments else line)
     return "\n".join(lines) + "\n"

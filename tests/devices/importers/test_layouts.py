@@ -117,6 +117,13 @@ def test_a_recent_layout_is_never_guessed(tmp_path, revision):
             read_raw(tmp_path / "flow")
 
 
+def test_a_file_cut_short_is_not_taken_for_an_older_layout(tmp_path):
+    text = re.sub(" /.*", "", (PLANNING / "rev30-unstated.raw").read_text())
+    (tmp_path / "flow").write_text(text[: text.index("200, 102")])
+    with pytest.raises(InputError, match="fit no layout"):
+        read_raw(tmp_path / "flow")
+
+
 def test_damage_gives_a_unit_or_a_message_in_our_own_words(tmp_path):
     chance, outcomes = random.Random(0), []
     junk = ["", "0", "-1", "1e99", "1e-99", "nan", "'", '"', '"h"', "/", ":", "=", "#", ",", "\n", "Q", "2", "\0", "²"]
