@@ -25,7 +25,7 @@ from rotorwatch.devices.machines.models import (
     TE,
     TM,
 )
-from rotorwatch.devices.machines.saturation import CURVE, saturation_factor
+from rotorwatch.devices.machines.saturation import CURVE, GAP, air_gap_effects, air_gap_level, saturation_factor
 from rotorwatch.devices.quantities import Array
 from rotorwatch.runtime.engine.jit import Record, Records, entry, kernel
 
@@ -41,7 +41,8 @@ MODEL = np.dtype(
         *((name, "f8", (STATES, DRIVES)) for name in ("gamma0", "gamma1")),
         ("outputs", "f8", (CHANNELS, STATES)),
         ("field_drive", "f8", (DRIVES,)),  # the drive's part of the field current
-        *((name, "f8", CURVE) for name in ("curve", "field_curve")),
+        *((name, "f8", CURVE) for name in ("curve", "field_curve", "gap_curve")),
+        ("gap", "f8", GAP),
         *((name, "f8", (LAGS,)) for name in ("lag_gains", "lag_shares")),
         *((name, "c16") for name in ("wiring", "transformer", "stator")),
         *((name, "f8") for name in ("step", "saliency", "damping", "noise", "rough_drive", "rough_flux")),
@@ -51,19 +52,20 @@ MODEL = np.dtype(
         *((name, "f8") for name in ("stabiliser_direct", "stabiliser_lagged")),
         *((name, "f8") for name in ("bridged_current", "bridged_power")),
         ("excitation", "i8"),
+        ("saturates_at_gap", "?"),
         # The filter's working memory.
         *((name, "f8", (STATES, STATES)) for name in ("P", "A", "AP")),
         *((name, "f8", (STATES,)) for name in ("x", "ahead", "h", "gain")),
         *((name, "f8", (DRIVES,)) for name in ("u", "slope")),
         ("lags", "f8", (LAGS,)),
-        *((name, "f8") for name in ("turned_by", "first_efd", "limited")),
+        *((name, "f8") for name in ("turned_by", "first_efd", "limited", "share", "field_load")),
         *((name, "c16") for name in ("flux", "current", "drive_current", "flux_dq", "current_dq")),
         *((name, "f8") for name in ("saturation", "terminal_voltage", "first_voltage", "first_speed", "supplied")),
     ],
     align=True,
 )
 
-_saturation_factor = kernel(saturation_factor)
+_saturation_factor, _air_gap_level, _air_gap_effects = map(kernel, (saturation_factor, air_gap_level, air_gap_effects))
 
 
 @entry
@@ -90,6 +92,12 @@ def _read(model: Record, frame: Record) -> None:
     voltage = frame.voltage + model.transformer * model.current
     model.flux, model.terminal_voltage = voltage + model.stator * model.current, _size(voltage)
     model.saturation = _saturation_factor(model.curve, _size(model.flux))
+    model.share = 1.0
+    if model.saturates_at_gap:  # as `steady.felt` does
+        saturation = _saturation_factor(model.gap_curve, _air_gap_level(model.gap, model.flux, model.current))
+        model.share, model.field_load = _air_gap_effects(model.gap, saturation, model.flux, model.current)
+        model.flux += complex(0.0, model.gap[0] * (model.share - 1)) * model.current
+        model.current *= model.share
 
 
 @kernel
@@ -107,9 +115,10 @@ def _turn(model: Record, delta: float) -> None:
     """The drive for a rotor at `delta`, and its slope with that angle."""
     u, slope, turn = model.u, model.slope, complex(math.sin(delta), math.cos(delta))
     model.flux_dq, model.current_dq, model.turned_by = model.flux * turn, model.current * turn, delta
-    current, saturated = model.drive_current * turn, model.saturation * model.flux_dq
+    current, saturated = model.share * model.drive_current * turn, model.saturation * model.flux_dq
     u[TE], u[ID], u[IQ], u[SAT_Q], u[SAT_D] = _torque(model), current.real, current.imag, saturated.imag, saturated.real
     slope[ID], slope[IQ], slope[SAT_Q], slope[SAT_D] = u[IQ], -u[ID], -u[SAT_D], u[SAT_Q]
+    u[SAT_Q] += model.field_load
 
 
 @kernel

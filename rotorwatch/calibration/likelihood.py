@@ -9,18 +9,8 @@ import numpy as np
 from rotorwatch.calibration import innovations
 from rotorwatch.calibration.parameters import EXCITER_LAGS_S, NOISE, REGULATORS, Parameters, Prior
 from rotorwatch.calibration.signals import Signals
-from rotorwatch.devices.machines.models import (
-    DELTA,
-    DRIVES,
-    EFD,
-    EQ1,
-    SPEED,
-    STATES,
-    TE,
-    TM,
-    PhasorMachine,
-    discretise,
-)
+from rotorwatch.devices.machines.models import EFD, EQ1, SPEED, STATES, TM, AirGapMachine, PhasorMachine, discretise
+from rotorwatch.devices.machines.steady import field_voltage, steady_states
 from rotorwatch.devices.machines.unit import Unit, phasor_machine, transformer_of
 from rotorwatch.devices.quantities import Array
 
@@ -76,6 +66,8 @@ class Likelihood:
                 -B[EQ1] / A[EQ1, EFD],
             )
         model["curve"], model["field_curve"] = machine.saturation, machine.field_saturation
+        model["gap_curve"], model["gap"] = machine.air_gap_saturation, machine.air_gap
+        model["saturates_at_gap"] = isinstance(machine, AirGapMachine)
         model["wiring"], model["transformer"] = wiring, transformer_of(self.unit)[0]
         model["stator"], model["saliency"] = complex(machine.ra, machine.xd2), machine.saliency
         model["step"], model["excitation"] = self._step, machine.states[-1]
@@ -97,24 +89,10 @@ class Likelihood:
     def _steady_states(self, machine: PhasorMachine, wiring: complex) -> Array:
         """Those of the events' first frames."""
         current = self._openings["current"] * wiring
-        flux = self._openings["voltage"] + (transformer_of(self.unit)[0] + complex(machine.ra, machine.xd2)) * current
-        saturation = machine.saturation(np.abs(flux))
-        delta = np.angle(flux * (1 + saturation * machine.q_saturation) + 1j * (machine.xq - machine.xd2) * current)
-        flux, current = flux * 1j * np.exp(-1j * delta), current * 1j * np.exp(-1j * delta)
-        drive = np.zeros((DRIVES, len(flux)))
-        drive[:] = (
-            (flux * current.conj()).real,
-            current.real,
-            current.imag,
-            saturation * flux.imag,
-            saturation * flux.real,
-        )
-        (A, B, C), unknown = machine.state_space(), list(machine.states[EQ1:])
-        states = np.zeros((STATES, len(flux)))
-        balance = np.vstack([A[unknown[:-1]], C[1]])[:, unknown]
-        states[unknown] = np.linalg.solve(balance, np.vstack([-B[unknown[:-1]] @ drive, flux.imag]))
-        states[DELTA], states[SPEED], states[TM] = delta, self._speeds, drive[TE] + machine.D * self._speeds
-        return states.T
+        states = steady_states(machine, self._openings["voltage"] + transformer_of(self.unit)[0] * current, current)
+        states[:, SPEED] = self._speeds
+        states[:, TM] += machine.D * self._speeds
+        return states
 
     def _opening_speeds(self) -> Array:
         count, voltage = max(2, round(SPEED_OVER_S / self._step)), self.signals["voltage"]
@@ -125,8 +103,7 @@ class Likelihood:
     def _instruments(self) -> dict[str, Prior]:
         """A field measurement comes in any unit. At rest both equal Efd, which gives a first guess of the scale."""
         machine, priors = phasor_machine(self.unit), {}
-        steady = self._steady_states(machine, 1)
-        efd = steady[:, EFD] + machine.field_saturation(steady[:, EQ1]) * steady[:, EQ1]
+        efd = field_voltage(machine, self._steady_states(machine, 1))
         for name in ("field_voltage", "field_current"):
             channels = [self.signals[name][self.signals["event"] == event] for event in self._openings["event"]]
             scales = [abs(e) / np.nanmedian(x) for e, x in zip(efd, channels, strict=True) if np.isfinite(x).any()]

@@ -22,8 +22,9 @@ class Prior(NamedTuple):
     signed: bool = False
 
 
-# S10 stands for the size of the saturation curve, whose shape is kept. D cannot be told from the governor.
-CONSTANT_SPREADS = dict.fromkeys(("H", "xd", "xq", "xd1", "xq1", "xd2", "S10"), 0.15)
+# S10 stands for the size of the saturation curve, whose shape is kept. D cannot be told from the governor,
+# Kis from the curve, or Kw from xd.
+CONSTANT_SPREADS = dict.fromkeys(("H", "xd", "xq", "xd1", "xq1", "xd2", "xq2", "S10"), 0.15)
 CONSTANT_SPREADS |= dict.fromkeys(("Td10", "Tq10", "Td20", "Tq20"), 0.2)
 EXCITER_LAGS_S = {"exciter_fastest": 0.05, "exciter_fast": 0.3, "exciter_slow": 0.9, "exciter_slowest": 2.5}
 # Tm answers the speed, and Efd the voltage and the speed, through lags with free gains. One path has limits.
@@ -58,15 +59,41 @@ WIRING = {"turn": Prior(0, math.radians(30), signed=True)}
 # (the smaller, the larger), from the top of each chain down.
 _ORDER = (
     *(("xd1", "xd"), ("xq1", "xq"), ("xd2", "xq"), ("xd2", "xq1"), ("xd2", "xd1"), ("xl", "xd2")),
-    *(("Td20", "Td10"), ("Tq20", "Tq10")),
+    *(("xq2", "xq1"), ("xl", "xq2"), ("Td20", "Td10"), ("Tq20", "Tq10")),
 )
 _APART = 1.002  # enough to stay in order when rounded to four figures
+
+
+def _absent_windings(machine: PhasorMachine) -> dict[str, tuple[str, str]]:
+    """By its time constant, the two reactances whose being equal leaves a winding out."""
+    given = asdict(machine)
+    windings = {"Td20": ("xd1", "xd2"), "Tq10": ("xq", "xq1"), "Tq20": ("xq1", "xq2" if "xq2" in given else "xd2")}
+    return {name: (x, y) for name, (x, y) in windings.items() if x in given and given[x] == given.get(y)}
+
+
+def leaders(machine: PhasorMachine) -> dict[str, str]:
+    """For each constant that a fit may change, the fitted one that it follows, which is mostly itself.
+
+    An absent winding stays absent: its reactances move as one, and its time constant is left alone.
+    """
+    given, absent = asdict(machine), _absent_windings(machine)
+    found = {name: name for name in CONSTANT_SPREADS if given.get(name) and name not in absent}
+    for pair in absent.values():
+        leader, follower = (found[name] for name in pair)
+        found = {name: leader if old == follower else old for name, old in found.items()}
+    return found | ({"S12": "S10"} if "S10" in found else {})
 
 
 class Parameters:
     def __init__(self, machine: PhasorMachine, instruments: dict[str, Prior]) -> None:
         self._kind, self._given = type(machine), asdict(machine)
-        constants = {name: Prior(self._given[name], s) for name, s in CONSTANT_SPREADS.items() if self._given.get(name)}
+        self._leaders = lead = leaders(machine)
+        constants = {name: Prior(self._given[name], s) for name, s in CONSTANT_SPREADS.items() if name in lead.values()}
+        unbound = {("xd2", "xq1")} if "xq2" in self._given else set()
+        pairs = [
+            (lead.get(a, a), lead.get(b, b)) for a, b in _ORDER if {a, b} <= set(self._given) and (a, b) not in unbound
+        ]
+        self._order = [(a, b) for a, b in pairs if a != b and self._given[a] <= self._given[b]]
         self.constants = list(constants)
         self.priors = constants | REGULATORS | NOISE | WIRING | instruments
         self.names = list(self.priors)
@@ -81,15 +108,15 @@ class Parameters:
         """Those constants that have moved give way to keep the order. Raises ValueError if that is not enough."""
         moved = {name: values[name] for name in self.constants if values[name] != self._given[name]}
         new = self._given | moved
-        pairs = [pair for pair in _ORDER if set(pair) <= set(new)]
-        for small, large in pairs:
+        for small, large in self._order:
             if small in moved:
                 new[small] = min(new[small], new[large] / _APART)
-        for small, large in reversed(pairs):
+        for small, large in reversed(self._order):
             if large in moved:
                 new[large] = max(new[large], new[small] * _APART)
-        if "S10" in moved:
-            new["S12"] *= new["S10"] / self._given["S10"]
+        for name, leader in self._leaders.items():
+            if name != leader and leader in moved:
+                new[name] = self._given[name] / self._given[leader] * new[leader]
         return self._kind(**new)
 
     def indices(self, names: Iterable[str]) -> list[int]:

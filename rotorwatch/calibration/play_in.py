@@ -16,13 +16,10 @@ from rotorwatch.devices.frames import EFD_IN, I_ANG, I_MAG, TIME, V_ANG, V_MAG
 from rotorwatch.devices.machines.models import (
     DELTA,
     DRIVES,
-    ED1,
     EFD,
     EQ1,
     ID,
     IQ,
-    PSI_KD,
-    PSI_KQ,
     SAT_D,
     SAT_Q,
     SPEED,
@@ -31,9 +28,10 @@ from rotorwatch.devices.machines.models import (
     TM,
     Classical,
 )
-from rotorwatch.devices.machines.saturation import saturation_factor
+from rotorwatch.devices.machines.saturation import air_gap_effects, air_gap_level, saturation_factor
+from rotorwatch.devices.machines.steady import field_voltage, steady_states
 from rotorwatch.devices.machines.unit import Unit, phasor_machine, pmu_bases, transformer_of
-from rotorwatch.devices.machines.windings import CLASSICAL_LAG_S, Windings
+from rotorwatch.devices.machines.windings import CLASSICAL_LAG_S
 from rotorwatch.devices.quantities import Array
 from rotorwatch.errors import InputError
 from rotorwatch.runtime.engine.jit import entry, kernel
@@ -53,6 +51,7 @@ SPIKE_PU = 0.02
 MAX_STEP_S = 0.004
 MAX_STEPS_A_FRAME = 500
 MAX_FIELD_PU = 20.0
+MAX_PASSES, SETTLED = 12, 1e-7
 
 _LAGS = np.array([*GOVERNOR_LAGS_S, *EXCITER_LAGS_S])
 _GOVERNOR = len(GOVERNOR_LAGS_S)
@@ -89,7 +88,7 @@ def measure(unit: Unit, frames: Array) -> Measured:
         voltage = frames[:, V_MAG] / kilovolts * np.exp(1j * np.radians(frames[:, V_ANG]))
         current = frames[:, I_MAG] / amperes * np.exp(1j * np.radians(frames[:, I_ANG]))
     present = np.flatnonzero(np.isfinite(voltage) & np.isfinite(current) & np.isfinite(frames[:, TIME]))
-    impedance = Windings(phasor_machine(unit)).impedance + transformer_of(unit)[0]
+    impedance = complex(phasor_machine(unit).ra, phasor_machine(unit).xd2) + transformer_of(unit)[0]
     good = present[~_spikes(voltage[present], impedance * current[present])]
     if len(good) < MIN_FRAMES:
         raise InputError(f"the event has {len(good)} usable frames of voltage and current, and needs {MIN_FRAMES}")
@@ -154,16 +153,17 @@ class _Model:
         A, B, C = machine.state_space()
         if isinstance(machine, Classical):
             A[EQ1, [EQ1, EFD]] = -1 / CLASSICAL_LAG_S, 1 / CLASSICAL_LAG_S
-        windings, first = Windings(machine), np.arange(max(3, round(START_S * unit.pmu.rate)))[: len(measured.time)]
+        first = np.arange(max(3, round(START_S * unit.pmu.rate)))[: len(measured.time)]
         turn, angle = np.polyfit(first, measured.angle[first], 1)
         voltage = np.median(measured.magnitude[first]) * np.exp(1j * angle)
         power = complex(np.nanmedian(measured.power[first].real), np.nanmedian(measured.power[first].imag))
         if abs(voltage) < 0.1:
             raise InputError("the event opens with no voltage, so the model has no steady state to start from")
         current = (power / voltage).conjugate()
-        states, tm, efd = windings.steady_state(voltage + outside * current, current)
+        states = steady_states(machine, np.array(voltage + outside * current), np.array(current))
+        tm, efd = states[TM], field_voltage(machine, states)
         start = np.zeros(STATES + len(_LAGS))
-        start[[DELTA, SPEED, EQ1, PSI_KD, ED1, PSI_KQ]] = states
+        start[:STATES] = states
         start[SPEED] = turn * unit.pmu.rate / (math.tau * machine.frequency_hz)
         field = np.full(len(measured.time), efd) if measured.field is None else measured.field
         # The stator's reaction makes the windings quicker than their open-circuit time constants.
@@ -173,10 +173,11 @@ class _Model:
         self._start, self._steps, self._step = start, steps, 1 / (unit.pmu.rate * steps)
         self._equations = (
             *map(np.ascontiguousarray, (A, B, C)),
-            windings.impedance + outside,
+            complex(machine.ra, machine.xd2) + outside,
             outside,
             float(machine.saliency),
-            np.array([machine.saturation, machine.field_saturation], float),
+            np.array([machine.saturation, machine.field_saturation, machine.air_gap_saturation], float),
+            np.array(machine.air_gap, float),
             np.array([tm + machine.D * start[SPEED], start[SPEED], abs(voltage + outside * current)]),
         )
 
@@ -186,7 +187,7 @@ class _Model:
         return power
 
 
-_saturation = kernel(saturation_factor)
+_saturation, _air_gap_level, _air_gap_effects = map(kernel, (saturation_factor, air_gap_level, air_gap_effects))
 
 
 @entry
@@ -213,18 +214,27 @@ def _integrate(
 @kernel
 def _slope(equations: Any, settings: Array, x: Array, inputs: Array, u: Array, slope: Array) -> complex:
     """Fills in `slope`, and Tm and Efd in `x`; gives P + jQ at the PMU."""
-    A, B, C, z, outside, saliency, curves, steady = equations
+    A, B, C, z, outside, saliency, curves, gap, steady = equations
     ed = eq = 0.0
     for j in range(STATES):
         ed, eq = ed + C[0, j] * x[j], eq + C[1, j] * x[j]
     voltage = inputs[0] * complex(math.sin(x[DELTA] - inputs[1]), math.cos(x[DELTA] - inputs[1]))
-    drop, xq = complex(ed, eq) - voltage, z.imag + saliency
-    current = complex(z.real * drop.real + xq * drop.imag, z.real * drop.imag - z.imag * drop.real)
-    current /= z.real**2 + z.imag * xq
-    ed += saliency * current.imag
+    drop, share, field_load = complex(ed, eq) - voltage, 1.0, 0.0
+    for _ in range(MAX_PASSES):  # saturation at the air gap and the current depend on each other
+        xd = z.imag - gap[0] * (1 - share)
+        xq, used = xd + saliency * share, share
+        current = complex(z.real * drop.real + xq * drop.imag, z.real * drop.imag - xd * drop.real)
+        current /= z.real**2 + xd * xq
+        if gap[1]:
+            flux = voltage + z * current
+            at_gap = _saturation(curves[2], _air_gap_level(gap, flux, current))
+            share, field_load = _air_gap_effects(gap, at_gap, flux, current)
+        if abs(share - used) < SETTLED:
+            break
+    ed += saliency * share * current.imag
     saturation = _saturation(curves[0], math.hypot(ed, eq))
-    u[TE], u[ID], u[IQ] = ed * current.real + eq * current.imag, current.real, current.imag
-    u[SAT_Q], u[SAT_D] = saturation * eq, saturation * ed
+    u[TE], u[ID], u[IQ] = ed * current.real + eq * current.imag, share * current.real, share * current.imag
+    u[SAT_Q], u[SAT_D] = saturation * eq + field_load, saturation * ed
     x[TM] = steady[0] + settings[0]
     x[EFD] = inputs[2] + settings[1] - x[EQ1] * _saturation(curves[1], x[EQ1])
     voltage_error = min(max(steady[2] - abs(voltage + outside * current), -CEILING_ERROR), CEILING_ERROR)

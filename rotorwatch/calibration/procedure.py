@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from rotorwatch.calibration import checks, verdict
 from rotorwatch.calibration.events import LEAST_CHANGE, EventFinder
 from rotorwatch.calibration.likelihood import Likelihood
-from rotorwatch.calibration.parameters import NOISE, WIRING, Parameters
+from rotorwatch.calibration.parameters import NOISE, WIRING
 from rotorwatch.calibration.result import Calibration, Stretch
 from rotorwatch.calibration.search import Fit, search
 from rotorwatch.calibration.signals import prepare
@@ -172,7 +172,7 @@ def _conclude(
         notes.append(f"with {len(events)} event(s) the tolerances are kept wide; three or more would narrow them")
     if "xq" in held:
         warnings = [*warnings, f"xq, which sets the steady angle, is not pinned down. {NEEDED}"]
-    constants = verdict.constants(unit, phasor_machine(after), parameters.constants, pinned)
+    constants = verdict.constants(unit, phasor_machine(after), pinned)
     warnings = warnings + [
         f"{c.name} has moved from {c.before:g} to {c.after:g}, further than a data sheet is usually wrong; check it"
         for c in constants
@@ -201,7 +201,4 @@ def _field_scales(unit: Unit, values: dict[str, float]) -> tuple[list[str], list
 def _unchanged(unit: Unit, events: list[Stretch], notes: list[str], warnings: list[str], doubted: bool) -> Calibration:
     stated = verdict.stated_tolerance(unit)
     after = replace(unit, tolerance=verdict.widest(stated, DATA_SHEET) if doubted else stated)
-    names = Parameters(phasor_machine(unit), {}).constants
-    return Calibration(
-        unit, after, verdict.constants(after, phasor_machine(unit), names, {}), events, None, notes, warnings
-    )
+    return Calibration(unit, after, verdict.constants(after, phasor_machine(unit), {}), events, None, notes, warnings)

@@ -6,7 +6,7 @@ import numpy as np
 from msgspec.structs import asdict, replace
 
 from rotorwatch.calibration.likelihood import Likelihood
-from rotorwatch.calibration.parameters import Parameters
+from rotorwatch.calibration.parameters import Parameters, leaders
 from rotorwatch.calibration.result import Constant
 from rotorwatch.devices.machines.models import Classical, PhasorMachine
 from rotorwatch.devices.machines.unit import DATA_SHEET, NOT_GIVEN, Tolerance, Unit, phasor_machine, transformer_of
@@ -15,7 +15,7 @@ from rotorwatch.devices.quantities import Array
 PINNED_WITHIN = 0.15
 LEAST_WIDTH = 0.02  # instrument transformers, and the model itself, are no better than this
 FIELD_CONSTANTS = ("xd", "Td10")  # without a field measurement, the exciter can stand in for either
-TRANSIENTS = ("H", "xd2", "xq1", "Tq10")  # those that move the angle in a swing
+TRANSIENTS = ("H", "xd2", "xq1", "xq2", "Tq10")  # those that move the angle in a swing
 SUDDEN_POWER = 0.01
 LOSS_WIDENING_PER_S = 75.0  # half as wide again with a fifth of 30 frames/s lost
 FIGURES = 4
@@ -46,7 +46,7 @@ def unknowable(likelihood: Likelihood) -> dict[str, str]:
     if not (np.isfinite(signals["field_voltage"]).any() or np.isfinite(signals["field_current"]).any()):
         found |= dict.fromkeys(FIELD_CONSTANTS, "a measured field voltage or field current")
     if not signals["has_angle"].any():
-        found |= dict.fromkeys(("H", "xq", "xq1", "Tq10", "Tq20"), "a log with the voltage's angle")
+        found |= dict.fromkeys(("H", "xq", "xq1", "xq2", "Tq10", "Tq20"), "a log with the voltage's angle")
     elif signals["power_roughness"][signals["has_angle"]].max() < SUDDEN_POWER:
         # A swing that the turbine drives looks just like another inertia.
         found["H"] = "a sudden change of power that comes from the grid, such as a fault or a line trip"
@@ -87,12 +87,12 @@ def rounded_machine(parameters: Parameters, point: Array, before: PhasorMachine)
     return type(before)(**{name: x if x == old[name] else float(f"{x:.{FIGURES}g}") for name, x in new.items()})
 
 
-def constants(before: Unit, after: PhasorMachine, names: list[str], pinned: dict[str, float]) -> list[Constant]:
+def constants(before: Unit, after: PhasorMachine, pinned: dict[str, float]) -> list[Constant]:
     # The logs cannot tell the transformer's reactance from the machine's.
     outside = transformer_of(before)[0].imag * stated_tolerance(before).transformer_x
     found = []
-    for name in [*names, "S12"] if "S10" in names else names:
-        old, new, width = getattr(before.machine, name), getattr(after, name), pinned.get(name.replace("S12", "S10"))
+    for name, leader in leaders(phasor_machine(before)).items():
+        old, new, width = getattr(before.machine, name), getattr(after, name), pinned.get(leader)
         if width is None:
             found.append(Constant(name, old, new, _stated_width(before, name) * old, False))
         else:
@@ -103,8 +103,8 @@ def constants(before: Unit, after: PhasorMachine, names: list[str], pinned: dict
 
 def tolerance(before: Unit, pinned: dict[str, float]) -> Tolerance:
     """A key changes only with the constants that it stands for."""
-    stated = stated_tolerance(before)
-    transients = [name for name in TRANSIENTS if name in before.machine.__struct_fields__]
+    stated, lead = stated_tolerance(before), leaders(phasor_machine(before))
+    transients = [lead[name] for name in TRANSIENTS if name in lead]
     widths = {
         "xq": pinned.get(_angle_reactance(before), stated.xq),
         "saturation": pinned.get("S10", stated.saturation),

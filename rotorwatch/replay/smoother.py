@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 from rotorwatch.devices.frames import ESTIMATE_ROW, MEASURED, Rows, joined
 from rotorwatch.devices.machines.linearised import Linearised
 from rotorwatch.devices.machines.models import DELTA, ED1, EFD, EQ1, IQ, PSI_KD, PSI_KQ, SPEED, STATES, TM
+from rotorwatch.devices.machines.saturation import eq1_shortfall
+from rotorwatch.devices.machines.steady import Phasors, felt, field_voltage
 from rotorwatch.devices.machines.unit import Unit
 from rotorwatch.devices.quantities import Array, wrap_degrees
 from rotorwatch.errors import InputError
 from rotorwatch.replay.kalman import System, smooth
 from rotorwatch.runtime.engine.core import FilterDesign
 from rotorwatch.runtime.engine.kernels.screening import RECOVERY, RESTART
-
-Phasors = NDArray[np.complex128]
 
 MARGIN_S = 20.0  # a block sees this far past its ends, by when the q axis has forgotten where it began
 MARGINS_PER_BLOCK = 6
@@ -84,7 +84,6 @@ class _Smoother:
     def __init__(self, design: FilterDesign) -> None:
         self._unit, self._model = design.unit, Linearised(design.unit)
         self._machine, self._used = self._model.machine, list(self._model.machine.states)
-        self._stator = complex(self._machine.ra, self._machine.xd2)
 
     def __call__(self, rows: Rows) -> Rows:
         rows = joined(rows)
@@ -96,7 +95,9 @@ class _Smoother:
         seen, states = rows["status"] == MEASURED, self._states(rows)
         field = self._field_changes(rows)
         voltage, current = (rows[d].astype(float) + 1j * rows[q] for d, q in (("vd", "vq"), ("id", "iq")))
-        first, flux = states[0].copy(), voltage[0] + self._stator * current[0]
+        states[:, EQ1] -= self._shortfall(voltage, current)
+        first, opening = states[0].copy(), felt(self._machine, voltage[0], current[0])
+        flux = opening.flux - self._machine.saliency * opening.current.imag
         first[PSI_KD], first[PSI_KQ] = flux.imag, flux.real
         C, dampers = self._machine.state_space()[2], [PSI_KD, PSI_KQ]  # they start so as to give the measured E″
         first[dampers] += np.linalg.lstsq(C[:, dampers], [flux.real, flux.imag] - C @ first)[0]
@@ -104,13 +105,17 @@ class _Smoother:
             x = smooth(self._system(first, states, _bridged(voltage, seen), _bridged(current, seen), seen, field))
             turn = np.exp(1j * (states[:, DELTA] - x[:, DELTA]))
             voltage, current, states[:, self._used] = voltage * turn, current * turn, x
-        voltage, current, eq1 = _bridged(voltage, seen), _bridged(current, seen), states[:, EQ1]
+        voltage, current = _bridged(voltage, seen), _bridged(current, seen)
         rows["vd"], rows["vq"], rows["id"], rows["iq"] = voltage.real, voltage.imag, current.real, current.imag
         rows["delta_deg"] = wrap_degrees(np.degrees(states[:, DELTA]))
         rows["load_angle_deg"] = np.degrees(np.arctan2(voltage.real, voltage.imag))
         rows["speed_pu"], rows["tm_pu"] = 1 + states[:, SPEED], states[:, TM]
-        rows["eq1_pu"], rows["ed1_pu"] = eq1, states[:, ED1]
-        rows["efd_pu"] = states[:, self._used[-1]] + self._machine.field_saturation(eq1) * eq1
+        rows["eq1_pu"], rows["ed1_pu"] = states[:, EQ1] + self._shortfall(voltage, current), states[:, ED1]
+        rows["efd_pu"] = field_voltage(self._machine, states)
+
+    def _shortfall(self, voltage: Phasors, current: Phasors) -> Array:
+        inner = felt(self._machine, voltage, current)
+        return np.asarray(eq1_shortfall(self._machine.air_gap, inner.share, inner.current.real))
 
     def _states(self, rows: Rows) -> Array:
         """The filter's, but for the dampers, which the rows do not hold."""
@@ -132,10 +137,9 @@ class _Smoother:
     ) -> System:
         """The model, linear in the angle's distance from that of `states`, in whose frame the phasors are."""
         (F, gamma0, gamma1, C), machine, angle = self._model.sampled, self._machine, states[:, [DELTA]]
-        flux = voltage + self._stator * current
-        saturated = machine.saturation(np.abs(flux)) * flux
-        torque = _bridged((flux * current.conj()).real, seen)
-        drive = np.column_stack([torque, current.real, current.imag, saturated.imag, saturated.real])
+        inner = felt(machine, voltage, current)
+        current, flux, torque = inner.current, inner.flux, _bridged(inner.torque, seen)
+        drive, saturated = inner._replace(torque=torque).drive(), inner.saturation * flux
         # A bridged drive is in the rotor's frame already, and does not turn with the angle.
         slope = np.column_stack([0 * torque, current.imag, -current.real, -saturated.real, saturated.imag])
         slope *= seen[:, None]

@@ -13,7 +13,7 @@ import numpy as np
 from rotorwatch.devices.machines.bench import Bench, Event
 from rotorwatch.devices.machines.models import ED1, Classical
 from rotorwatch.devices.machines.unit import Unit, infinite_bus, phasor_machine, transformer_of
-from rotorwatch.devices.machines.windings import Windings
+from rotorwatch.devices.machines.windings import windings_of
 from rotorwatch.devices.quantities import Array
 from rotorwatch.errors import InputError
 
@@ -57,7 +57,7 @@ class GridGenerator:
 
     def __init__(self, unit: Unit, bench: Bench) -> None:
         machine, self._bench = phasor_machine(unit), bench
-        self._windings, self._transformer = Windings(machine), transformer_of(unit)[0]
+        self._windings, self._transformer = windings_of(machine), transformer_of(unit)[0]
         current = complex(bench.power_pu, -bench.reactive_pu) / bench.voltage_pu
         self._bus = bench.voltage_pu - (self._transformer + 1j * (bench.grid.x + bench.grid.line_x / 2)) * current
         self.bus_angle = cmath.phase(self._bus)

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from rotorwatch.devices.machines.models import DELTA, IQ, TM, Sampled, discretise
-from rotorwatch.devices.machines.region import steady_phasors
+from rotorwatch.devices.machines.steady import at_rest
 from rotorwatch.devices.machines.unit import Unit, phasor_machine
 from rotorwatch.devices.quantities import Array, steady_covariance
 
@@ -48,8 +48,8 @@ class Linearised:
 
     def slopes(self, power: complex) -> tuple[complex, complex, float]:
         """Those of the steady state at P + jQ and rated voltage."""
-        current, flux = map(complex, steady_phasors(self.machine, np.array(power, complex), 1.0))
-        return current, flux, self.machine.saturation(abs(flux))
+        _, seen = at_rest(self.machine, np.array(1, complex), np.array(power, complex).conj())
+        return complex(seen.current), complex(seen.flux), float(seen.saturation)
 
     def steady_slopes(self, power: complex) -> Array:
         return _as_slopes(*self.slopes(power))

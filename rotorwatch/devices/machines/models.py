@@ -86,7 +86,7 @@ class Machine(Settings, tag_field="model", frozen=True, kw_only=True):
 
     @property
     def q_saturation(self) -> float:
-        """How strongly Se acts on the q axis."""
+        """How strongly `saturation` acts on the q axis."""
         return 0.0
 
     @property
@@ -308,11 +308,18 @@ class AirGapMachine(Subtransient, frozen=True, kw_only=True):
         return self._curve()
 
     @property
+    def q_saturation(self) -> float:
+        return 0.0
+
+    @property
     def air_gap(self) -> AirGap:
-        gap = AirGap(self.xd2 - self.xl, self.xd - self.xl, self.xq - self.xl, self.q_saturation)
-        gap = gap._replace(Kis=getattr(self, "Kis", 0.0), Kw=getattr(self, "Kw", 0.0))
+        gap = AirGap(**{name: getattr(self, name) - self.xl for name in ("xd2", "xd", "xq", "xd1")})
+        gap = self._own_constants(gap)
         level = air_gap_level(gap, 1 + complex(self.ra, self.xd2) * USUAL_CURRENT, USUAL_CURRENT)
         return gap._replace(usual=self._curve()(float(level)))
+
+    def _own_constants(self, gap: AirGap) -> AirGap:
+        raise NotImplementedError
 
     def _windings(self, A: Array, B: Array, C: Array) -> dict[int, float]:
         for axis in (self._d_axis(), Axis(ED1, PSI_KQ, IQ, 0, 1, self.xq, self.xq1, self.xq2)):
@@ -321,8 +328,8 @@ class AirGapMachine(Subtransient, frozen=True, kw_only=True):
             else:
                 only = axis.slow if axis.x > axis.x1 else axis.fast
                 A[only, only], B[only, axis.drive], C[axis.output, only] = -1, axis.sign * (axis.x - axis.x2), 1
-        usual = self.air_gap.usual
-        d, q = 1 + usual, 1 + self.q_saturation * usual
+        gap = self.air_gap
+        d, q = 1 + gap.usual, 1 + gap.q_share * gap.usual
         A[EQ1, EFD], B[EQ1, SAT_Q] = 1 / d, -1 / d
         seconds = {EQ1: self.Td10 / d, PSI_KD: self.Td20 / d, ED1: self.Tq10 / q, PSI_KQ: self.Tq20 / q}
         return {state: seconds[state] for state in self.states[EQ1:-1]}
@@ -331,9 +338,8 @@ class AirGapMachine(Subtransient, frozen=True, kw_only=True):
 class Gentpf(AirGapMachine, tag="gentpf", frozen=True, kw_only=True):
     """The dampers' states are E″q and E″d themselves, and the stator acts on them alone."""
 
-    @property
-    def q_saturation(self) -> float:
-        return self.xq / self.xd
+    def _own_constants(self, gap: AirGap) -> AirGap:
+        return gap._replace(q_share=self.xq / self.xd)
 
     def _two_windings(self, A: Array, B: Array, C: Array, axis: Axis) -> None:
         slow, fast, drive, output, sign, x, x1, x2 = axis
@@ -352,6 +358,9 @@ class Gentpj(Gentpf, tag="gentpj", frozen=True, kw_only=True):
         super().__post_init__()
         self.require_within("Kis", 0, 1, "a factor, not per cent")
 
+    def _own_constants(self, gap: AirGap) -> AirGap:
+        return super()._own_constants(gap)._replace(Kis=self.Kis)
+
 
 class Genqec(AirGapMachine, tag="genqec", frozen=True, kw_only=True):
     """GENROU's windings, with the field current divided by 1 − Kw·id."""
@@ -362,9 +371,8 @@ class Genqec(AirGapMachine, tag="genqec", frozen=True, kw_only=True):
         super().__post_init__()
         self.require_within("Kw", 0, 2, "a factor, not per cent")
 
-    @property
-    def q_saturation(self) -> float:
-        return 1.0
+    def _own_constants(self, gap: AirGap) -> AirGap:
+        return gap._replace(Kw=self.Kw)
 
 
 PhasorMachine = Genrou | Genroe | Gensal | Gensae | Gentpf | Gentpj | Genqec | TwoAxis | Classical

@@ -53,10 +53,11 @@ class AirGap(NamedTuple):
     xd2: float = 0.0
     xd: float = 0.0
     xq: float = 0.0
-    q_share: float = 0.0  # of Se, on the q axis
+    q_share: float = 1.0  # of Se, on the q axis
     Kis: float = 0.0
     Kw: float = 0.0
     usual: float = 0.0  # the Se at which the linear model takes its time constants
+    xd1: float = 0.0
 
 
 CURVE, GAP = (len(Saturation()),), (len(AirGap()),)  # their shapes in a kernel's memory
@@ -82,3 +83,8 @@ def air_gap_effects(gap: Any, saturation: Any, flux: Any, current: Any) -> tuple
     compensation = np.minimum(np.maximum(gap[5] * i_d, -MOST_COMPENSATION), MOST_COMPENSATION)
     field_current = ((1 + saturation) * gap_q + xd * i_d) / (1 - compensation)
     return share, field_current - (1 + gap[6]) * (gap_q + xd * share * i_d)
+
+
+def eq1_shortfall(gap: Any, share: Any, i_d: Any) -> Any:
+    """What the linear model's E′q lacks, since its d axis feels the q axis's share of the current. `i_d` is as felt."""
+    return gap[7] * i_d * (gap[3] / (1 - share + gap[3] * share) - 1)

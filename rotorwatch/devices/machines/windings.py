@@ -8,14 +8,23 @@ import math
 
 import numpy as np
 
-from rotorwatch.devices.machines.models import Classical, Genrou, PhasorMachine, Salient, Subtransient, TwoAxis
+from rotorwatch.devices.machines.air_gap_windings import AirGapWindings
+from rotorwatch.devices.machines.models import (
+    AirGapMachine,
+    Classical,
+    Genrou,
+    PhasorMachine,
+    Salient,
+    Subtransient,
+    TwoAxis,
+)
 from rotorwatch.devices.quantities import Array
 
 # The classical model has no field winding. Its voltage follows Efd with this lag, so that Efd can still be changed.
 CLASSICAL_LAG_S = 0.02
 
 
-def over_leakage(transient: float, xl: float) -> float:
+def _over_leakage(transient: float, xl: float) -> float:
     """x′ − xl as a divisor. Where it is 0, so is x′ − x″, which it divides."""
     return transient - xl or 1.0
 
@@ -31,8 +40,8 @@ class Windings:
         m, (eq1, psi_kd, ed1, psi_kq) = self.machine, x[2:6]
         if not isinstance(m, Subtransient):
             return complex(ed1 + m.saliency * current.imag, eq1)
-        d = ed1 + (psi_kq - ed1) * (m.xq1 - m.xd2) / over_leakage(m.xq1, m.xl) if isinstance(m, Genrou) else psi_kq
-        return complex(d, eq1 + (psi_kd - eq1) * (m.xd1 - m.xd2) / over_leakage(m.xd1, m.xl))
+        d = ed1 + (psi_kq - ed1) * (m.xq1 - m.xd2) / _over_leakage(m.xq1, m.xl) if isinstance(m, Genrou) else psi_kq
+        return complex(d, eq1 + (psi_kd - eq1) * (m.xd1 - m.xd2) / _over_leakage(m.xd1, m.xl))
 
     def current(self, x: Array, source_phasor: complex, outside: complex) -> complex:
         """The current into a voltage source behind the impedance `outside`."""
@@ -56,14 +65,14 @@ class Windings:
         else:
             saturated = self._saturation(abs(flux)) * flux
             damper = eq1 - psi_kd - (m.xd1 - m.xl) * current.real
-            reaction = (m.xd - m.xd1) * (current.real + damper * (m.xd1 - m.xd2) / over_leakage(m.xd1, m.xl) ** 2)
+            reaction = (m.xd - m.xd1) * (current.real + damper * (m.xd1 - m.xd2) / _over_leakage(m.xd1, m.xl) ** 2)
             slope[2] = (efd - eq1 * (1 + self._field_saturation(eq1)) - reaction - saturated.imag) / m.Td10
             slope[3] = damper / m.Td20
             if isinstance(m, Salient):
                 slope[5] = ((m.xq - m.xd2) * current.imag - psi_kq - m.q_saturation * saturated.real) / m.Tq20
             else:
                 damper = ed1 - psi_kq + (m.xq1 - m.xl) * current.imag
-                reaction = (m.xq - m.xq1) * (current.imag - damper * (m.xq1 - m.xd2) / over_leakage(m.xq1, m.xl) ** 2)
+                reaction = (m.xq - m.xq1) * (current.imag - damper * (m.xq1 - m.xd2) / _over_leakage(m.xq1, m.xl) ** 2)
                 slope[4] = (reaction - ed1 - m.q_saturation * saturated.real) / m.Tq10
                 slope[5] = damper / m.Tq20
         return slope
@@ -87,3 +96,7 @@ class Windings:
         if isinstance(m, Genrou):
             x[5] = x[4] + (m.xq1 - m.xl) * current.imag
         return x, (flux * current.conjugate()).real, efd
+
+
+def windings_of(machine: PhasorMachine) -> Windings | AirGapWindings:
+    return AirGapWindings(machine) if isinstance(machine, AirGapMachine) else Windings(machine)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rotorwatch.devices.machines.models import EFD, EQ1, ID, IQ, SAT_D, SAT_Q, PhasorMachine
+from rotorwatch.devices.machines.saturation import air_gap_level
 from rotorwatch.devices.quantities import Array
 from rotorwatch.runtime.findings.swing_trace import ANGLE, VOLTAGE, P, Phasors, Q
 
@@ -35,15 +36,21 @@ class Drives(NamedTuple):
     pushed: float  # the share of the voltage's swing that the unit's own current cannot have made in a still grid
 
 
-def _reactances(machine: PhasorMachine, s: complex, flux: float) -> tuple[complex, complex, float]:
-    """Xd(s), Xq(s) and the steady xq, with the saturation at this flux."""
-    A, B, C = machine.state_space()
+def _reactances(machine: PhasorMachine, s: complex, e2: complex, current: complex) -> tuple[complex, complex, float]:
+    """Xd(s), Xq(s) and the steady xq, with the saturation at this E″ and current."""
+    (A, B, C), flux, gap = machine.state_space(), abs(e2), machine.air_gap
     saturation, slope = machine.saturation(flux), 100 * (flux + 0.01) * machine.saturation(flux + 0.01)
     A += np.outer(B[:, SAT_Q], C[1]) * (slope - 100 * flux * saturation) + np.outer(B[:, SAT_D], C[0]) * saturation
+    # Saturation at the air gap quickens the windings, and leaves a share of each reactance's excess over xl.
+    level = float(air_gap_level(gap, e2, current))
+    at_gap, above = machine.air_gap_saturation(level), machine.air_gap_saturation(level + 0.01)
+    share, pace = 1 / (1 + gap.q_share * at_gap), (1 + at_gap) / (1 + gap.usual)
+    A += np.outer(B[:, SAT_Q], C[1]) * 100 * level * (above - at_gap) / pace
     windings = slice(EQ1, EFD)
-    response = C[:, windings] @ np.linalg.solve(s * np.eye(EFD - EQ1) - A[windings, windings], B[windings])
-    xq = machine.xd2 + (machine.xq - machine.xd2) / (1 + saturation * machine.q_saturation)
-    return machine.xd2 - response[1, ID], machine.xd2 + machine.saliency + response[0, IQ], xq
+    response = C[:, windings] @ np.linalg.solve(s / pace * np.eye(EFD - EQ1) - A[windings, windings], B[windings])
+    x2 = machine.xd2 - (1 - share) * gap.xd2
+    xq = x2 + share * (machine.xq - machine.xd2) / (1 + saturation * machine.q_saturation)
+    return x2 - share * response[1, ID], x2 + share * machine.saliency + share * response[0, IQ], xq
 
 
 def _pushed(voltage: float, current: complex, phasors: Phasors) -> float:
@@ -62,7 +69,7 @@ def drives(machine: PhasorMachine, point: Array, hertz: float, phasors: Phasors,
     p, q, v = point[:ANGLE].tolist()
     dp, dq, dv, dangle = (phasors[:, channel] for channel in (P, Q, VOLTAGE, ANGLE))
     current = complex(p, -q) / v
-    xd_s, xq_s, xq = _reactances(machine, s, abs(v + complex(ra, machine.xd2) * current))
+    xd_s, xq_s, xq = _reactances(machine, s, v + complex(ra, machine.xd2) * current, current)
     factors = (1 + tolerance * _ERRORS).T[:, :, None]
     xd_s, xq_s, inertia = xd_s * factors[2], xq_s * factors[1], 2 * machine.H * factors[3]
     load_angle = np.angle(v + (ra + 1j * xq * factors[0]) * current)

@@ -26,10 +26,19 @@ from rotorwatch.devices.machines.models import (
     STATES,
     TE,
     TM,
+    AirGapMachine,
     discretise,
 )
 from rotorwatch.devices.machines.region import SPLIT
-from rotorwatch.devices.machines.saturation import CURVE, saturation_factor
+from rotorwatch.devices.machines.saturation import (
+    CURVE,
+    GAP,
+    air_gap_effects,
+    air_gap_level,
+    eq1_shortfall,
+    saturation_factor,
+)
+from rotorwatch.devices.machines.steady import rest_matrix
 from rotorwatch.devices.machines.unit import MAX_CUTS, MAX_GAP, Unit, phasor_machine, pmu_bases, transformer_of
 from rotorwatch.devices.quantities import Array
 from rotorwatch.runtime.engine.jit import Record, kernel
@@ -48,10 +57,12 @@ _AXIS[[EQ1, PSI_KD, EFD]], _AXIS[[ED1, PSI_KQ]] = 1, 2
 _STATE_COLUMNS = np.array([[DELTA, SPEED, TM], [EQ1, PSI_KD, EFD], [ED1, PSI_KQ, TM]], np.uintp)[_AXIS]
 _DRIVE_COLUMNS = np.array([[TE, ID], [ID, SAT_Q], [IQ, SAT_D]], np.uintp)[_AXIS]
 
-_saturation_factor = kernel(saturation_factor)
+_saturation_factor, _air_gap_level, _air_gap_effects = map(kernel, (saturation_factor, air_gap_level, air_gap_effects))
+_eq1_shortfall = kernel(eq1_shortfall)
 
 MODEL_FIELDS = [
     ("behind_transformer", "?"),
+    ("saturates_at_gap", "?"),
     ("saliency", "f8"),
     ("excitation", "i4"),
     ("field_ramp", "f8", (STATES,)),
@@ -76,16 +87,21 @@ MODEL_FIELDS = [
     ("steady", "f8", (STATES, DRIVES + 1)),
     ("cuts", "f8", (MAX_CUTS, 5)),
     *activity.MODEL_FIELDS,
+    ("gap_curve", "f8", CURVE),
+    ("gap", "f8", GAP),
     # For each length of gap and each state: Γ1, then by cell the calm gain and what the brisk one adds to it.
     ("gamma1", "f8", (MAX_GAP + 1, STATES, 2)),
     ("L", "f8", (MAX_GAP + 1, 2, STATES, 4)),
 ]
 # What a slot holds: the frame's V, I, E″ and Se, then the state, drive and phasors in the rotor's frame after it.
+# The currents are those that the windings feel: the terminals' over `divisor`.
 SLOT_FIELDS = [
     ("voltage", "c16"),
     ("current", "c16"),
     ("flux", "c16"),
     ("saturation", "f8"),
+    ("divisor", "f8"),
+    ("field_load", "f8"),
     ("slip", "f8"),
     ("field", "f8"),
     ("last_field", "f8"),
@@ -94,6 +110,7 @@ SLOT_FIELDS = [
     ("voltage_dq", "c16"),
     ("current_dq", "c16"),
     ("flux_dq", "c16"),
+    ("divisor_dq", "f8"),
     ("torque", "f8"),
     ("residual", "c16"),
     *activity.SLOT_FIELDS,
@@ -123,11 +140,7 @@ def configure(model: Record, unit: Unit, gain: Array, schedule: Array | None) ->
     for n in range(model["longest_gap"] + 1):
         model["gamma1"][n] = _packed(discretise(machine, (n + 1) / unit.pmu.rate).gamma1, _DRIVE_COLUMNS)
     activity.configure(model, unit)
-    # At rest, the fluxes and Efd follow from the drive and E″q.
-    (A, B, _), unknown = machine.state_space(), list(machine.states[EQ1:])
-    balance, given = np.vstack([A[unknown[:-1]], C[1]])[:, unknown], np.zeros((len(unknown), DRIVES + 1))
-    given[:-1, :-1], given[-1, -1] = -B[unknown[:-1]], 1
-    model["steady"][unknown] = np.linalg.solve(balance, given)
+    model["steady"] = rest_matrix(machine)
     model["least_current"], model["most_current"] = map(complex, region.id, region.iq)
     model["least_flux"], model["most_flux"] = map(complex, region.ed2, region.eq2)
     model["flux_limit"], model["cuts"][: len(region.cuts)] = region.e2_max, np.reshape(region.cuts, (-1, 5))
@@ -138,6 +151,8 @@ def configure(model: Record, unit: Unit, gain: Array, schedule: Array | None) ->
     model["q_reactance"] = 1j * (machine.xq - machine.xd2)
     model["q_saturation"], model["saliency"] = machine.q_saturation, machine.saliency
     model["curve"], model["field_curve"] = machine.saturation, machine.field_saturation
+    model["gap_curve"], model["gap"] = machine.air_gap_saturation, machine.air_gap
+    model["saturates_at_gap"] = isinstance(machine, AirGapMachine)
     model["excitation"] = machine.states[-1]
     model["field_ramp"] = unit.pmu.field_voltage * (F[EFD] + F[:, EFD]) / 2
     model["damping"], model["behind_transformer"] = machine.D, unit.transformer is not None
@@ -151,6 +166,16 @@ def _saturation(curve: Array, flux: float) -> float:
 @kernel
 def _phasor(size: float, angle: float) -> complex:
     return complex(size * math.cos(angle), size * math.sin(angle))
+
+
+@kernel
+def _saturate_at_gap(model: Record, slot: Record) -> None:
+    """As `steady.felt` does."""
+    gap, flux, current = model.gap, slot.flux, slot.current
+    saturation = _saturation(model.gap_curve, _air_gap_level(gap, flux, current))
+    share, slot.field_load = _air_gap_effects(gap, saturation, flux, current)
+    slot.flux = flux + times(complex(0.0, gap[0] * (share - 1)), current)
+    slot.current, slot.divisor = complex(share * current.real, share * current.imag), 1 / share
 
 
 @kernel
@@ -168,6 +193,9 @@ def store(model: Record, frame: Array, slot: Record) -> bool:
     slot.voltage, slot.current, slot.flux = voltage, current, flux
     slot.torque = flux.real * current.real + flux.imag * current.imag
     slot.saturation = _saturation(model.curve, math.sqrt(square(flux)))
+    slot.divisor, slot.field_load = 1.0, 0.0
+    if model.saturates_at_gap:
+        _saturate_at_gap(model, slot)
     slot.field = frame[EFD_IN] if abs(frame[EFD_IN]) <= MAX_FIELD else math.nan
     slip = frame[FREQ] / model.nominal_hz - 1
     slot.slip = slip if abs(slip) <= MAX_START_SLIP else math.nan
@@ -182,7 +210,8 @@ def _set_drive(slot: Record, delta: float) -> None:
     slot.current_dq = current = times(slot.current, turn)
     slot.flux_dq = flux = times(slot.flux, turn)
     u[TE], u[ID], u[IQ] = slot.torque, current.real, current.imag
-    u[SAT_Q], u[SAT_D] = slot.saturation * flux.imag, slot.saturation * flux.real
+    u[SAT_Q], u[SAT_D] = slot.saturation * flux.imag + slot.field_load, slot.saturation * flux.real
+    slot.divisor_dq = slot.divisor
 
 
 @kernel
@@ -225,6 +254,7 @@ def hold(before: Record, slot: Record) -> None:
     for j in range(DRIVES):
         slot.u[j] = before.u[j]
     slot.voltage_dq, slot.current_dq, slot.flux_dq = before.voltage_dq, before.current_dq, before.flux_dq
+    slot.divisor_dq = before.divisor_dq
     slot.drift, slot.activity, slot.pace = before.drift, before.activity, before.pace
 
 
@@ -280,7 +310,10 @@ def report(model: Record, slot: Record, row: Record) -> None:
     )
     row.speed_pu, row.eq1_pu, row.ed1_pu, row.tm_pu = 1 + x[SPEED], x[EQ1], x[ED1], x[TM]
     row.efd_pu = x[model.excitation] + _saturation(model.field_curve, row.eq1_pu) * row.eq1_pu
-    row.vd, row.vq, row.id, row.iq = voltage.real, voltage.imag, current.real, current.imag
+    if model.saturates_at_gap:
+        row.eq1_pu += _eq1_shortfall(model.gap, 1 / slot.divisor_dq, current.real)
+    row.vd, row.vq = voltage.real, voltage.imag
+    row.id, row.iq = slot.divisor_dq * current.real, slot.divisor_dq * current.imag
     row.field = slot.last_field
     inside = (
         (square(current) >= screening.DEAD_CURRENT_SQUARE)

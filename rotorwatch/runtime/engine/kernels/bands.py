@@ -66,11 +66,12 @@ def configure(model: Record, unit: Unit, gain: Array, schedule: Array | None) ->
     model["decay"] = -math.log(np.clip(spectral_radius((M - gain @ C) @ A), 1e-9, 1))
     model["inertia"] = 2 * machine.H
     model["swing_forgetting"] = min(1.0, 1 / (SWING_MEMORY_S * unit.pmu.rate))
+    q_saturation = 1.0 if model["saturates_at_gap"] else machine.q_saturation
     slacks = {
         "reactance": math.hypot(tolerance.xq * machine.xq, tolerance.transformer_x * transformer_of(unit)[0].imag),
         "resistance": tolerance.ra * machine.ra,
         # x″ sets the flux at which Se is read.
-        "saturation": math.hypot(tolerance.saturation, tolerance.transients) * machine.q_saturation,
+        "saturation": math.hypot(tolerance.saturation, tolerance.transients) * q_saturation,
         "transient": tolerance.transients,
         "swing": math.hypot(tolerance.transients, tolerance.xq) * SWING_RAD_PER_S / (math.tau * machine.frequency_hz),
         "angle": math.radians(tolerance.angle_deg),
@@ -117,7 +118,8 @@ def report(model: Record, slot: Record, row: Record) -> None:
         # The steady angle makes E″d (1 + Se) − (xq − x″) iq vanish; each constant moves it by its share over the slope.
         i_d, i_q, swing = slot.current_dq.real, slot.current_dq.imag, math.sqrt(slot.swing_power) / eq2
         slope = max(eq2 + u[SAT_Q] * model.q_saturation + model.q_reactance.imag * i_d, 0.05)
-        steady = _length(model.reactance_slack * i_q, model.resistance_slack * i_d, model.saturation_slack * u[SAT_D])
+        saturated = u[SAT_D] + (1 - 1 / slot.divisor_dq) * slot.flux_dq.real
+        steady = _length(model.reactance_slack * i_q, model.resistance_slack * i_d, model.saturation_slack * saturated)
         angle = _length(angle, steady / slope, _length(model.transient_slack * swing, model.angle_slack, 0.0))
         speed = _length(speed, model.swing_slack * swing, 0.0)
     if slot.weak:
