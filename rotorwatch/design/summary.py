@@ -5,7 +5,8 @@ from numpy.typing import NDArray
 
 from rotorwatch.design.aligned import outage_share
 from rotorwatch.design.file import Design
-from rotorwatch.devices.machines.region import LANDMARKS, Phasors, contains, steady_phasors
+from rotorwatch.devices.machines.region import LANDMARKS, contains, steady_phasors
+from rotorwatch.devices.machines.steady import Phasors
 from rotorwatch.devices.machines.unit import DATA_SHEET, Tolerance, Unit, phasor_machine
 
 

@@ -4,10 +4,15 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from msgspec.structs import replace
 
 from rotorwatch import load_design
 from rotorwatch.design.aligned import ErrorModel
-from rotorwatch.devices.machines.region import LANDMARKS, SPLIT
+from rotorwatch.devices.importers.dyr import read_dyr
+from rotorwatch.devices.importers.raw import read_raw
+from rotorwatch.devices.importers.units import Options, import_unit
+from rotorwatch.devices.machines.region import LANDMARKS, SPLIT, capability_region, contains, steady_phasors
+from tests.devices.importers.test_planning_cases import PLANNING
 from tests.devices.machines.test_machines import MACHINES, unit_of
 from tests.support.kernel_errors import Probe, at_rest, frame_of, points_in_region
 from tests.support.recordings import NAMES, ROOT, replay
@@ -75,3 +80,17 @@ def test_the_default_region_covers_the_capability_curve_and_has_an_end(designs, 
 
     assert [p for p in (0.85 + 0.527j, 0.95 - 0.312j, 0.1 - 0.2j, 0.4j, -0.3j) if not in_region(p)] == []
     assert [p for p in (1.6, -0.6j, -0.7) if in_region(p)] == []
+
+
+@pytest.mark.parametrize("name", ["gentpj.dyr", "genqec.dyr"])
+def test_the_kernel_and_the_design_agree_on_the_region_with_saturation_at_the_air_gap(name):
+    unit = import_unit(read_dyr(PLANNING / name)[0], read_raw(PLANNING / "plant.raw"), Options(60, 60)).unit
+    machine, verdicts = unit.machine, []
+    design = uncertified(replace(unit, region=capability_region(machine, unit.region)))
+    for power in np.outer(np.linspace(0.9, 1.4, 11), [1, 0.85 + 0.527j, 0.6j]).ravel():
+        current = power.conjugate() / 1.05
+        terminals = current, 1.05 + complex(machine.ra, machine.xd2) * current
+        frames = np.array([frame_of(unit, number, 0.5, *terminals) for number in range(3)])
+        verdicts.append(contains(design.unit.region, *steady_phasors(machine, power, 1.05)))
+        assert replay(design, frames)["in_region"].all() == verdicts[-1], power
+    assert any(verdicts) and not all(verdicts)

@@ -7,10 +7,9 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from rotorwatch.devices.machines.models import PhasorMachine
+from rotorwatch.devices.machines.steady import Phasors, at_rest
 from rotorwatch.devices.machines.unit import Region
 from rotorwatch.devices.quantities import Array
-
-Phasors = NDArray[np.complex128]
 
 # The corners of a usual capability curve, as P + jQ per unit.
 LANDMARKS = {
@@ -43,12 +42,9 @@ def unreal_saturation(machine: PhasorMachine) -> str | None:
 
 
 def steady_phasors(machine: PhasorMachine, power: Phasors, voltage: float | Array) -> tuple[Phasors, Phasors]:
-    """(I, E″) in the rotor's frame, at rest at P + jQ."""
-    current = np.conj(power) / voltage
-    flux = voltage + complex(machine.ra, machine.xd2) * current
-    saturated = 1 + machine.q_saturation * machine.saturation(np.abs(flux))
-    turn = 1j * np.exp(-1j * np.angle(flux * saturated + 1j * (machine.xq - machine.xd2) * current))
-    return current * turn, flux * turn
+    """(I, E″) as the windings feel them, in the rotor's frame, at rest at P + jQ."""
+    _, felt = at_rest(machine, np.asarray(voltage, complex), np.asarray(np.conj(power) / voltage, complex))
+    return felt.current, felt.flux
 
 
 def _coordinates(current: Phasors, flux: Phasors) -> Array:
