@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 def check(
     site_file: Annotated[Path, typer.Argument(metavar="SITE.toml")],
-    seconds: Annotated[float, typer.Option(min=0, max=3600, help="How long to listen; 0 only reads the files.")] = 5.0,
+    seconds: Annotated[float, typer.Option(min=0, max=3600, help="How long to listen; 0 skips the inputs.")] = 5.0,
 ) -> None:
     """Validate a site file, listen to its inputs and say what is there. Nothing is published."""
     from rotorwatch.design.file import FORMAT_1_NOTICE, load_design, notice
@@ -22,6 +22,7 @@ def check(
     from rotorwatch.runtime.service.devices import device_clients
     from rotorwatch.runtime.service.input_probe import probe_inputs
     from rotorwatch.runtime.service.logs import configure_logging
+    from rotorwatch.runtime.service.preflight import try_host
     from rotorwatch.runtime.service.site import load_site
     from rotorwatch.runtime.service.site_estimator import SiteEstimator
     from rotorwatch.runtime.transport.broker import BrokerAccess
@@ -31,9 +32,12 @@ def check(
         raise InputError(f"{site_file}: add a [broker] table; only a site with no topics and an [[output]] needs none")
     broker = BrokerAccess.from_settings(settings, site_file.parent) if settings else None
     device_clients(site, lambda *_: None, lambda *_: None)  # checks their addresses
+    notices = try_host(site)
     print(f"{site_file}: valid; {len(site.designs)} unit(s), with their certificates rechecked", flush=True)
     if old := [design.unit.name for design in site.designs if notice(design)]:
-        print(f"notice: {', '.join(old):.200}: {FORMAT_1_NOTICE}")
+        notices.append(f"{', '.join(old):.200}: {FORMAT_1_NOTICE}")
+    for text in notices:
+        print(f"notice: {text}")
     if not seconds > 0:
         return
     configure_logging("text")

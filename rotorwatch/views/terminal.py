@@ -57,16 +57,16 @@ class _Unit:
     estimate_at: float | None = None
     unreadable: int = 0
 
-    def describe(self, connected: bool) -> tuple[list[str], list[str]]:
+    def describe(self, connected: bool, status: _Status | None) -> tuple[list[str], list[str]]:
         """The cells after the name, and the notes. Old numbers are left out, lest they pass for live ones."""
         now = time.monotonic()
         age = None if self.heard_at is None else now - self.heard_at
         health = estimate = None
         if not connected:
             state = "unknown"
-        elif self.status and self.status.state == "offline":
+        elif (status and status.state == "offline") or (self.health and self.health.condition == "stopped"):
             state = "service down"
-        elif age is None or age > SILENT_S:
+        elif age is None or age > ((self.health and self.health.valid_s) or SILENT_S):
             state = "silent"
         else:
             health = self.health
@@ -96,7 +96,7 @@ class _Unit:
 
 class Board:
     def __init__(self, broker: BrokerAccess, names: list[str]) -> None:
-        self.broker, self.names = broker, names
+        self.broker, self.names = broker, set(names)
         self.units = {name: _Unit() for name in names}
         self.problem: str | None = "connecting"
         self._has_connected = False
@@ -106,12 +106,12 @@ class Board:
         if len(parts) != 3 or parts[0] != "rotorwatch" or parts[2] not in LEAVES:
             return
         name, leaf = unquote(parts[1])[:100], parts[2]
-        if self.names and name not in self.names:
+        if self.names and name not in self.names and not any(self._fleet_of(shown) == name for shown in self.names):
             return
         if not payload:  # someone cleared a retained message
             return
         unit = self.units[name] = self.units.pop(name) if name in self.units else _Unit()
-        if len(self.units) > MOST_UNITS:
+        if len(self.units) > MOST_UNITS and not self.names:
             del self.units[next(iter(self.units))]  # the one heard longest ago
         try:
             record: object = msgspec.json.decode(payload[:LARGEST_PAYLOAD], type=LEAVES[leaf])
@@ -180,7 +180,15 @@ class Board:
         return printable(f"{time.strftime('%H:%M:%S')} broker {self.broker}: {state}")
 
     def _rows(self) -> list[tuple[str, list[str], list[str]]]:
-        return [(printable(name), *self.units[name].describe(not self.problem)) for name in sorted(self.units)]
+        rows = []
+        for name in sorted(self.names or self.units):
+            service = self.units.get(self._fleet_of(name) or name, _Unit())  # a fleet's units have no status
+            rows.append((printable(name), *self.units[name].describe(not self.problem, service.status)))
+        return rows
+
+    def _fleet_of(self, name: str) -> str | None:
+        health = self.units[name].health
+        return health.fleet if health else None
 
     async def _listen(self, once: bool) -> None:
         topics = [output_topic(name, "+") for name in self.names] or ["rotorwatch/+/+"]
@@ -189,6 +197,8 @@ class Board:
                 async with self.broker.client(receive=self.hear) as client:
                     for topic in topics:
                         await client.require_subscription(topic)
+                    if self.names:  # last, so that their retained health has named their fleets
+                        await client.subscribe("rotorwatch/+/status")
                     self.problem = None
                     self._has_connected = True
                     raise await asyncio.shield(client.lost)

@@ -50,6 +50,13 @@ class Mosquitto:
         self.process.kill()
         self.process.wait()
 
+    def __enter__(self):
+        self.start()
+        return self
+
+    def __exit__(self, *_):
+        self.kill()
+
 
 class Listener:
     """A paho client that keeps every JSON message under rotorwatch/, by topic."""

@@ -4,7 +4,7 @@ from typing import Literal
 
 import msgspec
 
-Condition = Literal["waiting", "tracking", "stale", "rejecting", "off_line", "standstill", "unexcited"]
+Condition = Literal["waiting", "tracking", "stale", "rejecting", "off_line", "standstill", "unexcited", "stopped"]
 
 
 class Health(msgspec.Struct, kw_only=True):
@@ -22,3 +22,8 @@ class Health(msgspec.Struct, kw_only=True):
     delay_s: float | None = None  # the 99th percentile
     clock_offset_s: float | None = None  # the median of arrival less stamp
     warnings: dict[str, str] = {}  # a short code, such as `link`, and a sentence with the remedy
+    # Filled in as the record is published.
+    time: float | None = None  # UNIX time on the service's host; None in a last will, which is written in advance
+    valid_s: int | None = None  # a newer record is due within this long
+    service: str | None = None  # which process wrote it
+    fleet: str | None = None  # the name under which the status of this unit's service is found

@@ -23,6 +23,7 @@ log = logging.getLogger("rotorwatch")
 
 STALLED_S = 10.0
 POLL_S = 0.25
+SIGNPOST = b"try /metrics or /healthz\n"
 
 _FAULTS = {
     "waiting": "waiting for its first frames",
@@ -119,7 +120,7 @@ class _Handler(BaseHTTPRequestHandler):
             problems = self.server.problems()
             status, body = 503 if problems else 200, "\n".join([*(problems or ["ok"]), ""]).encode()
         else:
-            status, body = 404, b"try /metrics or /healthz\n"
+            status, body = 404, SIGNPOST
         self.send_response(status)
         self.send_header("Content-Type", f"{kind}; charset=utf-8")
         self.send_header("Content-Length", str(len(body)))

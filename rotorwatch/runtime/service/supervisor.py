@@ -13,6 +13,7 @@ from rotorwatch.errors import InputError
 from rotorwatch.runtime.findings.events import Event
 from rotorwatch.runtime.findings.health import Health
 from rotorwatch.runtime.service.devices import device_clients
+from rotorwatch.runtime.service.hold_ups import HoldUps
 from rotorwatch.runtime.service.outputs import Output
 from rotorwatch.runtime.service.site import Connection, OutputSettings, Site
 from rotorwatch.runtime.service.site_estimator import SiteEstimator
@@ -21,9 +22,11 @@ from rotorwatch.runtime.transport.broker import BrokerAccess, input_topic
 
 log = logging.getLogger("rotorwatch")
 
-REVIEW_S = 1.0
-FLEET_REVIEW_S, FLEET_TURNS = 10.0, 200
+BEAT_S, BEATS_PER_S = 0.05, 20
+REVIEWS_PER_S, LONGEST_REVIEW_S = 100, 10  # a fleet's units are reviewed at this pace, but each at least this often
 STOP_TIMEOUT_S = 4.0
+
+_WHOLE_FLEET = {"duplicate", "held_up"}  # warnings that a fleet logs once, and not for each unit
 
 
 class Service:
@@ -45,10 +48,12 @@ class Service:
         self._topics = Topics()
         if broker and site.fleet:
             sources.append({input_topic(site.fleet.name): partial(self._guarded, self._receive_table)})
-            self._topics = FleetTopics(broker, site.fleet, sources)
+            self._topics = FleetTopics(broker, site.service.clock, names, sources, site.fleet)
         elif broker:
-            self._topics = UnitTopics(broker, names, sources)
+            self._topics = UnitTopics(broker, site.service.clock, names, sources)
         self._outputs = [Output(settings, site, self._sender(settings)) for settings in site.outputs]
+        self._review_s = min(math.ceil(len(names) / REVIEWS_PER_S), LONGEST_REVIEW_S) if site.fleet else 1
+        self._hold_ups = HoldUps([design.unit.pmu.rate for design in site.designs])
         self.health: list[Health] = [reviewer.health for reviewer in self.estimator.reviewers]
         if site.fleet:  # its own record comes last
             self.health.append(Health(name=site.fleet.label, clock=site.service.clock))
@@ -67,7 +72,8 @@ class Service:
             await output.open()
         self.estimator.start_recording(time.time())
         self._review(range(0 if self.estimator.site.fleet else len(self.health)))
-        mqtt_connections = [asyncio.create_task(mqtt.run()) for mqtt in self._topics.mqtt_connections]
+        connections = [*self._topics.health_connections, *self._topics.mqtt_connections]
+        mqtt_connections = [asyncio.create_task(mqtt.run()) for mqtt in connections]
         others = [
             asyncio.create_task(work)
             for work in (self._reviews(), *(device.run() for device in self._devices.values()))
@@ -78,13 +84,14 @@ class Service:
             await self._stop.wait()
         finally:
             self.stop()
+            self._hold_ups.finish()
             self._publish(self.estimator.finish(time.time()))
             for task in others:
                 task.cancel()
             for output in self._outputs:
                 output.close()
             self._review(range(len(self.estimator.names)))
-            for mqtt in self._topics.mqtt_connections:
+            for mqtt in connections:
                 mqtt.stop()
             finished, stuck = await asyncio.wait(mqtt_connections + others, timeout=STOP_TIMEOUT_S)
             for task in stuck:
@@ -150,29 +157,37 @@ class Service:
         return own + sum(output.unsent.get(index, 0) for output in self._outputs)
 
     async def _reviews(self) -> None:
-        # A fleet's units take turns, since reviewing them all at once would make packets late.
-        turns, pause = (FLEET_TURNS, FLEET_REVIEW_S / FLEET_TURNS) if self.estimator.site.fleet else (1, REVIEW_S)
-        for turn in itertools.cycle(range(turns)):
-            await asyncio.sleep(pause)
-            self._review(range(turn, len(self.estimator.names), turns), with_fleet=turn % round(REVIEW_S / pause) == 0)
+        count, turns, due = len(self.estimator.names), self._review_s * BEATS_PER_S, time.monotonic()
+        for beat in itertools.count(1):
+            due = max(due + BEAT_S, time.monotonic() - 4 * BEAT_S)  # a busy loop keeps the pace, but not a paused one
+            await asyncio.sleep(due - time.monotonic())
+            self._hold_ups.beat()
+            if self.estimator.site.fleet:  # its units take turns, since reviewing all at once would make packets late
+                self._review(range(beat % turns, count, turns), with_fleet=beat % BEATS_PER_S == 0)
+            elif beat % turns == 0:
+                self._review(range(count))
 
     def _review(self, units: range, with_fleet: bool = True) -> None:
         # A new list each time tells the metrics' thread that the loop is alive.
-        healths, reviewed = self.health.copy(), [(index, self.estimator.review(index)) for index in units]
-        if self.estimator.site.fleet and with_fleet:
-            reviewed.append((len(healths) - 1, self.estimator.review_fleet(healths[-1])))
-        for index, health in reviewed:
-            mqtt = self._topics.mqtt_connection_of(index)
-            health.connected, health.unsent = mqtt.online if mqtt else True, self._unsent(index)
-            _log_changes(healths[index], health)
-            self._topics.report(index, healths[index], health)
+        healths, fleet = self.health.copy(), self.estimator.site.fleet
+        for index in units:
+            health = self.estimator.review(index)
+            self._hold_ups.amend(index, healths[index], health, self.estimator.engine.newest_time(index))
+            self._report(index, health, self._review_s, _WHOLE_FLEET if fleet else set())
             healths[index] = health
+        if fleet and with_fleet:
+            healths[-1] = self.estimator.review_fleet(healths[-1])
+            self._hold_ups.amend_fleet(healths[-1])
+            self._report(len(healths) - 1, healths[-1], 1, set())
         self.health = healths
 
-
-def _log_changes(before: Health, health: Health) -> None:
-    # The code is part of the template, so that each kind of warning has its own allowance in the log.
-    for code in health.warnings.keys() - before.warnings.keys():
-        log.warning(f"{code}: %s", health.warnings[code], extra={"unit": health.name})
-    for code in before.warnings.keys() - health.warnings.keys():
-        log.info(f"{code}: over", extra={"unit": health.name})
+    def _report(self, index: int, health: Health, every_s: int, unlogged: set[str]) -> None:
+        before, mqtt = self.health[index], self._topics.mqtt_connection_of(index)
+        health.connected, health.unsent = mqtt.online if mqtt else True, self._unsent(index)
+        self._topics.warn_of_rivals(health)
+        self._topics.report(index, before, health, valid_s=2 * every_s + 3)
+        # The code is part of the template, so that each kind of warning has its own allowance in the log.
+        for code in health.warnings.keys() - before.warnings.keys() - unlogged:
+            log.warning(f"{code}: %s", health.warnings[code], extra={"unit": health.name})
+        for code in before.warnings.keys() - health.warnings.keys() - unlogged:
+            log.info(f"{code}: over", extra={"unit": health.name})

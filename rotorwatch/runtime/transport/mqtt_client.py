@@ -160,6 +160,7 @@ class Client:
         await self._wait_for(number if qos else _WRITTEN)
 
     async def flush(self) -> None:
+        """Returns when all that was published has been written."""
         if self._paho.want_write():
             await self._wait_for(_WRITTEN)
 

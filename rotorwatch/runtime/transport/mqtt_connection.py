@@ -1,35 +1,33 @@
-"""One MQTT connection that stays up: it reconnects, resubscribes and says when it is online."""
+"""The connection that frames and estimates travel on: it resubscribes, queues and says when it is online."""
 
 import asyncio
-import logging
-import secrets
+import math
+import time
 from collections import deque
 from collections.abc import Callable
 from itertools import islice
-from typing import Any
 
 import aiomqtt
 
-from rotorwatch.errors import RotorwatchError
 from rotorwatch.runtime.transport.broker import BrokerAccess
-from rotorwatch.runtime.transport.mqtt_client import FIRST_RETRY_S, LONGEST_RETRY_S, Client
+from rotorwatch.runtime.transport.lasting_connection import LastingConnection
+from rotorwatch.runtime.transport.mqtt_client import Client
 from rotorwatch.runtime.transport.mqtt_errors import RefusedError
-
-log = logging.getLogger("rotorwatch")
 
 ONLINE, OFFLINE = b'{"state": "online"}', b'{"state": "offline"}'
 OUTBOX_LIMIT = 20_000  # estimates
 SURE_LIMIT = 2_000  # messages that wait for the broker to acknowledge them
 BATCH, SURE_BATCH = 64, 16
-GOODBYE_S = 3.0
+LARGE_BYTES, RIGHT_AFTER_S = 10_000, 2.0
+COMPANION_S = 1.0
 
 
-class MqttConnection:
+class MqttConnection(LastingConnection):
     """`subscriptions` maps topics, which may have wildcards, to handlers, which must not raise.
 
     A handler runs as its message is read, so nothing queues on the way in, and TCP holds back a sender that is too
     fast. On the way out the queue is bounded and sheds its oldest, which are counted in `unsent`; `room`
-    multiplies the bound.
+    multiplies the bound. The status changes only after a `companion` has come or gone, if that is soon.
     """
 
     def __init__(
@@ -39,22 +37,18 @@ class MqttConnection:
         status_topic: str,
         subscriptions: dict[str, Callable[[bytes], None]],
         room: int = 1,
+        companion: LastingConnection | None = None,
     ) -> None:
-        self.broker, self.label, self.status_topic, self.subscriptions = broker, label, status_topic, subscriptions
-        self.online = False
+        super().__init__(broker, label)
+        self.status_topic, self.subscriptions, self._companion = status_topic, subscriptions, companion
         self.unsent = 0
-        self._log = logging.LoggerAdapter(log, {"unit": label})
         self._outbox: deque[tuple[str, bytes, int]] = deque()
         self._queued, self._limit = 0, OUTBOX_LIMIT * room
         self._sure: deque[tuple[str, bytes]] = deque()
         self._sure_limit = SURE_LIMIT * room
         self._retained = {status_topic: ONLINE}
-        self._retained_due: list[str] = []
-        self._wake = asyncio.Event()
-        self._stopping = self._has_been_online = False
-        self._deadline: asyncio.Timeout | None = None
-        # The same identifier on each reconnection makes the broker close what is left of the last one.
-        self._identifier = f"rotorwatch{secrets.token_hex(6)}"
+        self._retained_due: dict[str, None] = {}
+        self._large_bytes, self._large_at = 0, -math.inf
 
     def send(self, topic: str, payload: bytes, estimates: int = 1) -> None:
         self._outbox.append((topic, payload, estimates))
@@ -74,51 +68,25 @@ class MqttConnection:
 
     def retain(self, topic: str, payload: bytes) -> None:
         """Publish a retained message, now and after every reconnection."""
-        self._retained[topic] = payload
-        if topic not in self._retained_due:
-            self._retained_due.append(topic)
-        self._wake.set()
-
-    def stop(self) -> None:
-        """Make `run` send what is queued, say offline and return, within GOODBYE_S."""
-        if self._deadline and not self._stopping:
-            self._deadline.reschedule(asyncio.get_running_loop().time() + (GOODBYE_S if self.online else 0))
-        self._stopping = True
+        self._retained[topic], self._retained_due[topic] = payload, None
         self._wake.set()
 
     async def run(self) -> None:
-        """Raises RotorwatchError if the broker refuses a connection that has never been online."""
         try:
-            async with asyncio.timeout(None) as self._deadline:
-                await self._keep_connected()
-        except TimeoutError:
-            pass
+            await super().run()
         finally:
-            self._deadline, self.online = None, False
             self.unsent, self._queued = self.unsent + self._queued, 0
             self._outbox.clear()
 
-    async def _keep_connected(self) -> None:
-        delay, reported = FIRST_RETRY_S, ""
-        while not self._stopping:
-            try:
-                async with self._client() as client:
-                    await self._until_lost(client)
-            except aiomqtt.MqttError as error:
-                if isinstance(error, RefusedError) and not self._has_been_online:
-                    raise RotorwatchError(f"broker {self.broker}: {error}") from None
-                if self.online:
-                    delay, reported, self.online = FIRST_RETRY_S, "", False
-                if self._stopping:
-                    return
-                if str(error) != reported:
-                    reported = str(error)
-                    if isinstance(error, RefusedError):
-                        self._log.error("broker %s: %s; retrying", self.broker, reported)
-                    else:
-                        self._log.warning("no connection to %s (%s); retrying", self.broker, reported)
-                await asyncio.sleep(delay)
-                delay = min(2 * delay, LONGEST_RETRY_S)
+    def _note_failure(self, error: aiomqtt.MqttError) -> None:
+        if time.monotonic() - self._large_at < RIGHT_AFTER_S:
+            self._log.warning(
+                "the connection ended right after messages of up to %d bytes; if that repeats, look for "
+                "'oversize packet' in the broker's log, and raise its limit (max_packet_size in mosquitto)",
+                self._large_bytes,
+            )
+        self._large_at = -math.inf
+        super()._note_failure(error)
 
     def _client(self) -> Client:
         # amqtt also delivers retained messages that other clients asked for, so every topic is checked.
@@ -138,18 +106,6 @@ class MqttConnection:
         will = aiomqtt.Will(self.status_topic, OFFLINE, qos=1, retain=True)
         return self.broker.client(identifier=self._identifier, will=will, receive=receive)
 
-    async def _until_lost(self, client: Client) -> None:
-        conversation = asyncio.create_task(self._converse(client))
-        try:
-            ends: list[asyncio.Future[Any]] = [conversation, client.lost]
-            await asyncio.wait(ends, return_when=asyncio.FIRST_COMPLETED)
-            if not conversation.done():
-                raise client.lost.result()
-            conversation.result()
-        finally:
-            conversation.cancel()
-            await asyncio.gather(conversation, return_exceptions=True)
-
     async def _converse(self, client: Client) -> None:
         for topic in self.subscriptions:
             await client.require_subscription(topic)
@@ -157,24 +113,31 @@ class MqttConnection:
             await client.require_subscription(self.status_topic)
         except RefusedError as error:
             self._log.warning("a late last will would go unnoticed: %s", str(error))
-        self._retained_due = list(reversed(self._retained))  # the status goes last
-        self.online = self._has_been_online = True
+        await self._let_companion_be(online=True)
+        self._retained_due = dict.fromkeys(reversed(self._retained))  # the status goes last
+        self.online = True
         self._log.info("online at %s", self.broker)
         while self._retained_due or self._sure or self._outbox or not self._stopping:
             if self._retained_due:
                 # Waiting for the acknowledgement would hold up the estimates for a round trip.
-                topic = self._retained_due.pop(0)
-                client.publish_nowait(topic, self._retained[topic], qos=1, retain=True)
+                due, self._retained_due = self._retained_due, {}
+                for topic in due:
+                    client.publish_nowait(topic, self._retained[topic], qos=1, retain=True)
             elif self._outbox or self._sure:
                 if self._outbox:
                     await self._send_batch(client)
                 if self._sure:
                     await self._send_sure(client)
             else:
-                self._wake.clear()
-                await self._wake.wait()
+                await self._sleep_until_woken()
+        await self._let_companion_be(online=False)
         # A broker sends no last will after an orderly disconnection.
         await client.publish(self.status_topic, OFFLINE, qos=1, retain=True)
+
+    async def _let_companion_be(self, online: bool) -> None:
+        give_up = time.monotonic() + COMPANION_S
+        while self._companion and self._companion.online != online and time.monotonic() < give_up:  # noqa: ASYNC110
+            await asyncio.sleep(0.005)
 
     async def _send_sure(self, client: Client) -> None:
         batch = list(islice(self._sure, SURE_BATCH))
@@ -191,10 +154,14 @@ class MqttConnection:
 
     async def _send_batch(self, client: Client) -> None:
         batch = [self._next() for _ in range(min(BATCH, len(self._outbox)))]
+        if (size := max(len(payload) for _, payload, _ in batch)) > LARGE_BYTES:
+            now = time.monotonic()
+            earlier = self._large_bytes if now - self._large_at < RIGHT_AFTER_S else 0
+            self._large_bytes, self._large_at = max(size, earlier), now
         try:
-            for message in batch[:-1]:
-                client.publish_nowait(*message[:2])
-            await client.publish(*batch[-1][:2])  # they are written in order
+            for topic, payload, _ in batch:
+                client.publish_nowait(topic, payload)
+            await client.flush()
         except BaseException:
             self.unsent += sum(estimates for _, _, estimates in batch)
             raise

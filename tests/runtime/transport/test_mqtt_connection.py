@@ -6,13 +6,13 @@ import logging
 import signal
 import socket
 import threading
+import time
 from pathlib import Path
 
 import pytest
 
 from rotorwatch.errors import RotorwatchError
-from rotorwatch.runtime.transport import mqtt_client
-from rotorwatch.runtime.transport import mqtt_connection as session
+from rotorwatch.runtime.transport import lasting_connection, mqtt_client
 from rotorwatch.runtime.transport.broker import BrokerAccess
 from rotorwatch.runtime.transport.mqtt_connection import OFFLINE, MqttConnection
 from tests.support.servers import Listener, Mosquitto, wait_until
@@ -118,7 +118,7 @@ def test_a_frozen_broker_is_noticed_and_its_thaw_ends_online(mosquitto, monkeypa
 
 def test_stop_does_not_wait_for_a_frozen_broker(mosquitto, monkeypatch):
     monkeypatch.setattr(mqtt_client, "TIMEOUT_S", 1000)
-    monkeypatch.setattr(session, "GOODBYE_S", 0.1)
+    monkeypatch.setattr(lasting_connection, "GOODBYE_S", 0.1)
     connection = MqttConnection(BrokerAccess.parse(mosquitto.url), "x", STATUS, {})
 
     async def scenario():
@@ -179,16 +179,40 @@ def test_a_refused_subscription_is_named(tmp_path):
     rules = tmp_path / "rules.json"
     rules.write_text(json.dumps({"defaultACLAccess": {"subscribe": False}}))
     broker = Mosquitto(tmp_path, f"allow_anonymous true\nplugin {plugin}\nplugin_opt_config_file {rules}")
-    broker.start()
-    try:
-        with pytest.raises(RotorwatchError, match="subscription to pmu/x was refused"):
-            asyncio.run(
-                asyncio.wait_for(
-                    MqttConnection(BrokerAccess.parse(broker.url), "x", STATUS, {"pmu/x": print}).run(), 30
-                )
-            )
-    finally:
+    connection = MqttConnection(BrokerAccess.parse(broker.url), "x", STATUS, {"pmu/x": print})
+    with broker, pytest.raises(RotorwatchError, match="subscription to pmu/x was refused"):
+        asyncio.run(asyncio.wait_for(connection.run(), 30))
+
+
+def test_a_hang_up_after_a_large_message_names_the_limit_to_check(tmp_path, caplog):
+    broker = Mosquitto(tmp_path, "allow_anonymous true\nmax_packet_size 70000")
+    connection = MqttConnection(BrokerAccess.parse(broker.url), "x", STATUS, {})
+
+    async def scenario():
+        await until(lambda: connection.online)
+        connection.send("table", bytes(80_000))
+        await until(lambda: "was lost" in caplog.text and connection.online)
+        assert "80000 bytes" in caplog.text and "max_packet_size" in caplog.text
+        caplog.clear()
+        connection.send("estimate", bytes(300))
         broker.kill()
+        await until(lambda: "was lost" in caplog.text)
+        assert "max_packet_size" not in caplog.text
+
+    with broker:
+        drive(connection, scenario)
+
+
+def test_a_pause_of_our_own_is_not_held_against_the_broker(mosquitto, monkeypatch):
+    monkeypatch.setattr(mqtt_client, "TIMEOUT_S", 0.5)
+
+    async def scenario():
+        async with BrokerAccess.parse(mosquitto.url).client() as client:
+            asyncio.get_running_loop().call_soon(time.sleep, 0.7)
+            await client.publish("a", b"", qos=1)
+            assert not client.lost.done()
+
+    asyncio.run(scenario())
 
 
 def test_what_must_arrive_waits_for_the_broker(mosquitto):
