@@ -1,24 +1,30 @@
 import ast
 import asyncio
 import contextlib
+import json
 import os
 import re
 import shutil
 import socket
 import subprocess
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 import msgspec
 import paho.mqtt.client as paho
 import pytest
 
+from rotorwatch import Frame
 from rotorwatch.cli.broker_options import Login
 from rotorwatch.devices.wire.json_tables import MAX_TABLE_BYTES
 from rotorwatch.errors import InputError, RotorwatchError
 from rotorwatch.replay.publisher import publish
+from rotorwatch.runtime.service.site import load_site
+from rotorwatch.runtime.service.supervisor import Service
 from rotorwatch.runtime.transport.broker import BrokerAccess, BrokerSettings
 from rotorwatch.runtime.transport.mqtt_connection import OFFLINE, ONLINE, MqttConnection
 from tests.runtime.transport.test_mqtt_connection import STATUS, drive, until
+from tests.support.fleet import write_site
 from tests.support.recordings import ROOT
 from tests.support.servers import Mosquitto
 
@@ -101,6 +107,39 @@ def test_the_shipped_configuration_gives_each_user_its_part_and_no_more(keys, de
 
     drive(service, scenario)
     assert (frames, seen) == ([bytes(65535)], [ONLINE, OFFLINE])
+
+
+@pytest.mark.parametrize("deployed", [False], indirect=True)
+def test_the_shipped_configuration_serves_400_units(keys, deployed, design, frames, tmp_path, caplog):
+    units, instants = 400, 20
+    site = load_site(write_site(tmp_path, deployed, units, 'fleet = "f", clock = "stream"'), lambda _: design)[0]
+    names = [f"g{index}" for index in range(units)]
+    # One table of all the instants, so that the answers are as large as they get.
+    columns = dict(zip(Frame._fields, frames[:instants].repeat(units, axis=0).T.tolist(), strict=True))
+    table, measured, reported = msgspec.json.encode({"unit": names * instants, **columns}), Counter(), set()
+
+    def hear(topic, payload, _):
+        if topic == "rotorwatch/f/estimates":
+            rows = json.loads(payload)
+            measured.update(unit for unit, of in zip(rows["unit"], rows["status"], strict=True) if of == "measured")
+        elif topic.endswith("/health"):
+            reported.add(topic.split("/")[1])
+
+    async def scenario():
+        service = Service(site, login(keys, deployed.port))
+        gateway = login(keys, deployed.port, username="gateway").client()
+        async with gateway, login(keys, deployed.port, username="viewer").client(receive=hear) as viewer:
+            await viewer.require_subscription("rotorwatch/#")
+            running = asyncio.create_task(service.run())
+            await until(lambda: service.health[-1].connected)
+            await gateway.publish("pmu/f", table, qos=1)
+            await until(lambda: len(measured) == units)
+            service.stop()
+            await running
+            await until(lambda: measured == dict.fromkeys(names, instants) and reported == {"f", *names})
+
+    asyncio.run(scenario())
+    assert "retrying" not in caplog.text
 
 
 @pytest.mark.parametrize(
