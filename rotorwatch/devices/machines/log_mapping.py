@@ -36,6 +36,9 @@ class LogMapping(Settings, frozen=True, kw_only=True, omit_defaults=True):
     ifd: Column | None = None
     tm: Column | None = None
     status: Column | None = None
+    time_quality: Column | None = None
+    tag: Column | None = None
+    value: Column | None = None
 
     has_angle: bool | None = None
     average: bool | None = None
@@ -54,11 +57,13 @@ class LogMapping(Settings, frozen=True, kw_only=True, omit_defaults=True):
     time_base: Annotated[int, msgspec.Meta(ge=1, le=10**9)] | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     time_zone: str | None = None
+    sample_times: Literal["rate", "stamps"] | None = None
 
     decimal: Literal[".", ","] | None = None
     encoding: str | None = None
     sheet: str | None = None
     ignore_status: bool | None = None
+    good_flag: Literal[0, 1] | None = None
 
     voltage: Phases | None = None
     current: Phases | None = None

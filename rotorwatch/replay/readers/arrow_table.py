@@ -1,10 +1,12 @@
 """Typed columns, such as those of a Parquet file."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import IO, Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from rotorwatch.replay.readers.missing import is_missing
 from rotorwatch.replay.readers.source import MAX_COLUMNS, Source
 
 BATCH_ROWS = 65_536
@@ -24,16 +26,25 @@ class ArrowTable:
         kind = self._schema.types[position]
         return not (pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind))
 
-    def read(self, numbers: list[int], texts: list[int]) -> Iterator[dict[int, Any]]:
-        names = self.header[0]
+    def read(self, numbers: list[int], texts: list[int], codes: Sequence[int] = ()) -> Iterator[dict[int, Any]]:
+        names, texts = self.header[0], [*texts, *codes]
         with self._source.damage("a table of numbers"):
             for batch in self._batches([names[i] for i in numbers + texts]):
-                chunk = {i: batch[names[i]].cast(pa.float64(), safe=False) for i in numbers}
-                chunk = {i: column.to_numpy(zero_copy_only=False) for i, column in chunk.items()}
+                chunk = {i: self._numbers(names[i], batch[names[i]]) for i in numbers}
                 for i in texts:
                     column = batch[names[i]]
                     chunk[i] = column if pa.types.is_timestamp(column.type) else column.cast(pa.string())
                 yield chunk
+
+    def _numbers(self, name: str, column: Any) -> Any:
+        if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
+            words = column.filter(pc.invert(pc.match_substring_regex(column, r"^[-+]?\.?\d"))).unique().to_pylist()
+            states = pa.array([word for word in words if is_missing(word.strip())], column.type)
+            column = pc.if_else(pc.is_in(column, states), None, column)
+        try:
+            return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        except pa.ArrowException:
+            raise self._source.error(f"column {name!r:.80} holds other things than numbers; export it again") from None
 
 
 def parquet_table(source: Source, file: IO[bytes]) -> ArrowTable:

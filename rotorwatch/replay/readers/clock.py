@@ -22,12 +22,12 @@ _TIME_BASES = (10**3, 10**4, 10**5, 10**6, 10**7, 1 << 20, 1 << 24, 10**9)
 class Clock:
     """What has to be inferred is settled on the first chunk."""
 
-    def __init__(self, source: Source, layout: Layout, plain: bool) -> None:
+    def __init__(self, source: Source, layout: Layout, plain: bool, ordered: bool = True) -> None:
         self._source, self._plain = source, plain
         self._columns: dict[str, Column] = {
             key: layout[key][0] for key in layout if key in ("time", "date", "fraction", "arrival")
         }
-        self._dates = {key: Dates(source, f"column {column}") for key, column in self._columns.items()}
+        self._dates = {key: Dates(source, f"column {column}", ordered) for key, column in self._columns.items()}
         self._unit = ""
         self._base: float | None = source.mapping.time_base
 

@@ -1,106 +1,186 @@
-"""A COMTRADE record of phasors, as a table."""
+"""A COMTRADE record of phasors, as a table that is streamed."""
 
+import io
+import math
 import re
-from datetime import UTC
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
-import comtrade
 import numpy as np
 import pyarrow as pa
 
-from rotorwatch.files import open_input, read_text
-from rotorwatch.replay.readers.arrow_table import ArrowTable
-from rotorwatch.replay.readers.names import interpret, words
-from rotorwatch.replay.readers.source import MAX_COLUMNS, Source
+from rotorwatch.devices.quantities import Array
+from rotorwatch.files import MAX_SETTINGS_BYTES, detect_encoding
+from rotorwatch.replay.readers.comtrade_channels import analog_columns, flag_column, takes_ratio
+from rotorwatch.replay.readers.comtrade_settings import FORMS, read_settings
+from rotorwatch.replay.readers.comtrade_times import SampleTimes
+from rotorwatch.replay.readers.csv_header import Head
+from rotorwatch.replay.readers.csv_table import CsvTable, decoded
+from rotorwatch.replay.readers.names import Column
+from rotorwatch.replay.readers.source import Source
 
-MAX_BYTES = 128 << 20
-MAX_VALUES = 20_000_000
-MAX_RATE = 300
-
-_KINDS = {"v": "V", "kv": "V", "a": "I", "ka": "I"}
-_PARTS = {"m": "magnitude", "a": "angle", "r": "real", "i": "imag"}
-_PHASES = {"p": "", "+": "", "1": "", "-": "neg", "2": "neg", "z": "0"}
-_STAT_BITS = {"dtvld": 0x8000, "pmuerr": 0x4000, "pmusync": 0x2000, "sort": 0x1000}
+BLOCK_BYTES = 4 << 20
+UNKNOWN_COUNT = 999_999_999  # a server that streams a record states the largest count that it can
+_NUMBER, _STAMP, _VALUES = range(3)  # the fields of a sample
+_NO_STAMP = 0xFFFFFFFF
+# What stands for a missing value: in the later revisions, and in that of 1991.
+_ABSENT: dict[str, tuple[list[float], ...]] = {
+    "ASCII": ([99999], [999999]),
+    "BINARY": ([-0x8000], [-0x8000, -1]),
+    "BINARY32": ([-(2.0**31)],) * 2,
+    "FLOAT32": ([float(np.finfo(np.float32).min)],) * 2,
+}
+_SECTION = re.compile(r"(?i)\W*-- *file type: *([a-z]+)")
 
 
 def partner(path: Path, suffix: str) -> Path | None:
     return next((file for s in (suffix, suffix.upper()) if (file := path.with_suffix(s)).is_file()), None)
 
 
-def _parts(source: Source) -> tuple[str, bytes]:
-    single = source.path.suffix.lower() == ".cff"
-    settings, data = (source.path,) * 2 if single else (partner(source.path, s) for s in (".cfg", ".dat"))
+def is_comtrade(path: Path) -> bool:
+    suffix = path.suffix.lower()
+    return suffix in (".cfg", ".cff") or (suffix == ".dat" and bool(partner(path, ".cfg")))
+
+
+def _decode(source: Source, data: bytes) -> str:
+    with source.damage("text in the encoding tried"):
+        return decoded(source, io.BufferedReader(io.BytesIO(data), len(data) + 1)).read()
+
+
+def _open_pair(source: Source, stack: ExitStack) -> tuple[str, IO[Any]]:
+    settings, data = (partner(source.path, suffix) for suffix in (".cfg", ".dat"))
     if not (settings and data):
         raise source.error("a COMTRADE record needs its .cfg and .dat files side by side")
-    with open_input(data) as file:
-        if len(content := file.read(MAX_BYTES + 1)) > MAX_BYTES:
-            raise source.error(f"the record is over {MAX_BYTES >> 20} MB; export a shorter one, or CSV")
-    if not single:
-        return read_text(settings), content
-    sections = re.split(rb"(?i)--- *file type: *[^\r\n]*--- *\r?\n", content, maxsplit=4)
-    return sections[1].decode(errors="replace"), sections[-1]
+    with source.open(settings) as file:
+        return _decode(source, file.read(MAX_SETTINGS_BYTES)), stack.enter_context(source.open(data))
 
 
-def _names(channels: list[Any]) -> list[str]:
-    """The phasor schema puts the part in the phase field, and an angle after its magnitude."""
-    names, stem = [], ""
-    for channel in channels:
-        unit, field = channel.uu.strip(), channel.ph.strip().lower()
-        own = interpret(0, name := f"{channel.name} ({unit})" if unit else channel.name)
-        coded = re.fullmatch(r"([abcpnz012+-]?)([mari])", field) if field != "a" else None
-        is_angle = words(unit)[:3] in ("deg", "rad")
-        if (coded and unit.lower() in _KINDS) or (not own.quantity and unit.lower() in _KINDS):
-            phase = coded[1] if coded else field
-            label = own.pmu if own.quantity else channel.name.rpartition(":")[0]
-            stem = f"{label} {_KINDS[unit.lower()]} {_PHASES.get(phase, phase)}".strip()
-            name = f"{stem} {_PARTS[coded[2]] if coded else 'magnitude'} ({unit})"
-        elif is_angle and stem:
-            name, stem = f"{stem} angle ({unit})", ""
-        else:
-            stem = ""
-            if field in ("a", "b", "c") and own.quantity[:2] in ("v_", "i_") and not own.phase:
-                name = f"{own.pmu} {own.quantity[0].upper()} phase {field} {own.quantity[2:]} ({unit})".strip()
-        names.append(name if name not in names else f"{name} #{channel.n}")
-    return names
+def _open_single(source: Source, stack: ExitStack) -> tuple[str, IO[Any]]:
+    """The configuration of a .cff, and the file where its data begins."""
+    raw = stack.enter_context(source.open())
+    file: IO[Any] = raw if detect_encoding(raw.peek(4096)[:64]) == "utf-8-sig" else decoded(source, raw)
+    section, lines, size = "", list[bytes](), 0
+    while size < MAX_SETTINGS_BYTES and (line := file.readline(MAX_SETTINGS_BYTES)):
+        size += len(line)
+        line = line.encode() if isinstance(line, str) else line
+        if found := _SECTION.match(line.decode(errors="ignore")):
+            if (section := found[1].upper()) == "DAT":
+                return _decode(source, b"".join(lines)), file
+        elif section == "CFG":
+            lines.append(line)
+    raise source.error("has no line '--- file type: DAT ---', which starts the data of a .cff; copy it again")
 
 
-def comtrade_table(source: Source) -> ArrowTable:
-    with source.damage("COMTRADE"):
-        text, data = _parts(source)
-        # The library sets memory aside for whatever counts the file claims.
-        if max(map(int, re.findall(r"\d+", text.split("\n")[1]))) > MAX_COLUMNS:
-            raise source.error(f"has over {MAX_COLUMNS} channels; export fewer")
-        settings = comtrade.Cfg(ignore_warnings=True)
-        settings.read(text)
-        count = settings.sample_rates[-1][1]
-        if count * (1 + settings.analog_count + settings.status_count) > MAX_VALUES:
-            raise source.error(f"has over {MAX_VALUES} values; export a shorter record, or CSV")
-        record = comtrade.Comtrade(ignore_warnings=True, use_double_precision=True, use_numpy_arrays=True)
-        record.read(text, data.decode(errors="replace") if settings.ft.upper() == "ASCII" else data)
-        seconds = np.array(record.time)
-        if count < 2 or not seconds[-1] > seconds[0]:
-            raise source.error(f"holds fewer than the {count} samples that it states; copy it again")
-        if np.median(np.diff(seconds)) < 1 / MAX_RATE:
-            raise source.error("holds waveforms, not phasors; export the PMU's phasor record")
-        start = round(record.start_timestamp.replace(tzinfo=UTC).timestamp() * 1e6)
-        code = re.fullmatch(r"([-+]?)(\d+)(?:h(\d\d))?", str(getattr(settings, "_time_code", "")).strip())
-        zoned = code and settings.rev_year == "2013"
-        if code and zoned:
-            start -= int(code[1] + "1") * (int(code[2]) * 60 + int(code[3] or 0)) * 60 * 10**6
-        micro = start + np.round(seconds * 1e6).astype(np.int64)
-        columns = {"Timestamp": pa.array(micro, pa.timestamp("us", "UTC" if zoned else None))}
-        channels = settings.analog_channels
-        for name, channel, values in zip(_names(channels), channels, record.analog, strict=True):
-            ratio = 1.0
-            if channel.pors.strip().upper() == "S" and channel.uu.strip().lower() in _KINDS:
-                ratio = channel.primary / channel.secondary
-                source.note("secondary values are turned into primary ones by the record's ratios")
-            columns[name] = np.array(values) * ratio
-        for channel, bits in zip(settings.status_channels, record.status, strict=True):
-            label, _, flag = channel.name.replace("_", ":").rpartition(":")
-            if bit := _STAT_BITS.get(flag.lower()):
-                name = f"{label} STAT".strip()
-                columns[name] = columns.get(name, 0) | np.array(bits, np.int64) * bit
-        table = pa.table(columns)
-    return ArrowTable(source, table.schema, lambda names: table.select(names).to_batches())
+class ComtradeRecord:
+    """Its columns are the time, the analog channels, and the digital ones that judge a sample."""
+
+    def __init__(self, source: Source, stack: ExitStack) -> None:
+        text, self._data = (_open_single if source.path.suffix.lower() == ".cff" else _open_pair)(source, stack)
+        self._source, self._settings = source, read_settings(source, text)
+        self.columns = [Column(0, "Timestamp", "time", "s"), *analog_columns(self._settings.analogs)]
+        self._fields = list(range(_STAMP, _STAMP + len(self.columns)))
+        for field, channel in enumerate(self._settings.digitals, _STAMP + len(self.columns)):
+            if column := flag_column(len(self.columns), channel):
+                self.columns.append(column)
+                self._fields.append(field)
+        self.header, self.width = [[column.name for column in self.columns]], len(self.columns)
+
+    def is_text(self, position: int) -> bool:
+        return position == 0 and self._settings.start.dated
+
+    def read(self, numbers: list[int], texts: list[int], codes: Sequence[int] = ()) -> Iterator[dict[int, Any]]:
+        wanted, times = [i for i in (*numbers, *texts, *codes) if i], SampleTimes(self._source, self._settings)
+        samples = self._ascii if self._settings.form == "ASCII" else self._binary
+        count, last = 0, 0.0
+        for block in samples([_NUMBER, _STAMP, *(self._fields[i] for i in wanted)]):
+            if not len(block[_NUMBER]):
+                continue
+            count, last = count + len(block[_NUMBER]), block[_NUMBER][-1]
+            with np.errstate(all="ignore"):
+                chunk: dict[int, Any] = {i: self._values(i, block[self._fields[i]]) for i in wanted}
+                time = self._time(times(block[_NUMBER], np.where(block[_STAMP] == _NO_STAMP, np.nan, block[_STAMP])))
+            yield chunk | {i: pa.array(chunk[i]).cast(pa.string()) for i in texts if i} | {0: time}
+        # Writers state either the count or the last number, and start from 0, from 1 or from anywhere.
+        stated = self._settings.rates[-1][1]
+        if max(count, last) < stated < UNKNOWN_COUNT:
+            raise self._source.error(f"holds {count} samples, fewer than the {stated} that it states; copy it again")
+        if 0 < stated < min(count, last):
+            self._source.note(f"the record states {stated} samples, and all the {count} that it holds are read")
+
+    def _time(self, seconds: Array) -> Any:
+        start, offset = self._settings.start, self._settings.utc_offset
+        if not start.dated:
+            return start.micro / 1e6 + seconds
+        if not (np.abs(seconds) < 1e10).all():
+            raise self._source.error("its time stamps span centuries; check their multiplier, or export it again")
+        micro = start.micro - (offset or 0) * 10**6 + np.round(seconds * 1e6).astype(np.int64)
+        return pa.array(micro, pa.timestamp("us", None if offset is None else "UTC"))
+
+    def _values(self, position: int, samples: Array) -> Array:
+        settings, column = self._settings, self.columns[position]
+        if position > len(settings.analogs):
+            return samples
+        channel = settings.analogs[position - 1]
+        ratio = channel.ratio if takes_ratio(channel, column) else 1.0
+        if math.isnan(ratio):
+            raise self._source.error(
+                f"channel {column} holds secondary values, but not the transformer's ratio; write its primary and "
+                "secondary ratings into the channel's line of the configuration"
+            )
+        if ratio != 1:
+            self._source.note("secondary values are turned into primary ones by the record's ratios")
+        is_absent = np.isin(samples, _ABSENT[settings.form][settings.is_1991])
+        return np.where(is_absent, np.nan, (samples * channel.gain + channel.offset) * ratio)
+
+    def _ascii(self, fields: list[int]) -> Iterator[dict[int, Array]]:
+        channels = self._settings.analogs + self._settings.digitals
+        names = ["the sample number", "the time stamp", *(channel.name for channel in channels)]
+
+        def head(lines: list[str]) -> Head:
+            first = next((line for line in lines if line.strip("\x1a\0 \n")), None)
+            if first and not len(first.rstrip(", \n").split(",")) <= len(names) <= len(first.split(",")):
+                raise self._source.error(
+                    f"its data starts with {first.strip()!r:.60}, where the configuration calls for {len(names)} "
+                    "numbers between commas; check that the two belong together"
+                )
+            return Head(",", [names], 0, len(names), [])
+
+        text = decoded(self._source, self._data) if isinstance(self._data, io.BufferedReader) else self._data
+        return CsvTable(self._source, text, head).read(sorted(set(fields)), [])
+
+    def _binary(self, fields: list[int]) -> Iterator[dict[int, Array]]:
+        settings, analogs = self._settings, len(self._settings.analogs)
+        sample = np.dtype(
+            [
+                ("head", "<u4", (_VALUES,)),
+                ("analog", FORMS[settings.form], (analogs,)),
+                ("digital", "<u2", (math.ceil(len(settings.digitals) / 16),)),
+            ]
+        )
+        mismatch = self._source.error(
+            f"its data is not {settings.form} with the channels that it states; check that the two belong together"
+        )
+        if not isinstance(self._data, io.BufferedReader):
+            raise mismatch
+        while data := self._data.read(max(2, BLOCK_BYTES // sample.itemsize) * sample.itemsize):
+            rows = np.frombuffer(data, sample, len(data) // sample.itemsize)
+            # Old recorders fill their last block with zeros or end-of-file marks.
+            octets = rows.view(np.uint8).reshape(len(rows), sample.itemsize)
+            rows = rows[octets.any(axis=1) & (rows["head"][:, _NUMBER] != 0x1A1A1A1A)]
+            steps = np.diff(rows["head"][:, _NUMBER].astype(float))
+            if ((steps < 0) | (steps > 1000)).sum() > 1 + 0.1 * len(steps):
+                raise mismatch
+            with np.errstate(invalid="ignore"):
+                block = {field: _field(rows, field, analogs).astype(float) for field in fields}
+            yield block
+
+
+def _field(rows: Any, field: int, analogs: int) -> Any:
+    if field < _VALUES:
+        return rows["head"][:, field]
+    if field < _VALUES + analogs:
+        return rows["analog"][:, field - _VALUES]
+    word, bit = divmod(field - _VALUES - analogs, 16)
+    return rows["digital"][:, word] >> bit & 1

@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from rotorwatch.devices.frames import QUANTITIES, Frame
-from rotorwatch.replay.readers.names import is_unit, plain_name
+from rotorwatch.replay.readers.names import is_long_form, plain_name, unit_of
 
 MAX_HEAD_LINES = 100
 SEPARATORS = ",;\t| "
@@ -41,13 +41,13 @@ def _filled(row: list[str]) -> int:
     return sum(map(bool, row))
 
 
-def _plain(lines: list[str], separator: str) -> Head | None:
+def _by_names(lines: list[str], separator: str) -> Head | None:
     for at, line in enumerate(lines[:MAX_HEAD_LINES]):
-        row = _cells(line.lstrip("\ufeff# "), separator) if "time" in line.lower() else []
+        row = _cells(line.lstrip("\ufeff# "), separator) if re.search("(?i)time|val", line) else []
         names = set(map(plain_name, row))
-        if "time" in names and names & _PLAIN:
+        if ("time" in names and names & _PLAIN) or is_long_form(row):
             header, below = [row], [_cells(text, separator) for text in lines[at + 1 :]]
-            if below and any(map(is_unit, below[0])) and not _values(below[0]):
+            if below and any(map(unit_of, below[0])) and not _values(below[0]):
                 header.append(below.pop(0))
             return Head(separator, header, at + len(header), len(row), below)
     return None
@@ -66,12 +66,14 @@ def _by_shape(lines: list[str], separator: str) -> Head | None:
     header: list[list[str]] = []
     for at in reversed(range(start)):
         row = _cells(lines[at].lstrip("\ufeff# "), separator)
-        if not header and _values(row[:1]) and not is_unit(row[-1]) and 2 * _filled(row) <= used + 2:
+        if not header and _values(row[:1]) and not unit_of(row[-1]) and 2 * _filled(row) <= used + 2:
             start = at  # a first row whose measurements are missing
         elif not _filled(row):
             continue
         elif 2 * _filled(row) > used and (separator != " " or len(row) == width):
             header.insert(0, row)
+        elif not header and len(row) == width:
+            continue  # remarks on a few of the columns
         else:
             columns = [cells for cells in zip(*header, strict=False) if any(cells)]
             if len(set(columns)) == len(columns) or _filled(row) < 2:
@@ -84,9 +86,22 @@ def _by_shape(lines: list[str], separator: str) -> Head | None:
     return Head(separator, header, start, max(map(len, header), default=width), rows[start:])
 
 
+def _unquoted(lines: list[str], separator: str) -> list[str]:
+    """Undoes the quotes that a CSV writer puts around a whole row, when it is given one string."""
+
+    def inside(line: str) -> str:
+        row = _cells(line, separator) if line.lstrip("\ufeff ").startswith('"') else []
+        return row[0] if _filled(row) == 1 and len(_cells(row[0], separator)) in widths else line
+
+    widths = {len(_cells(line, separator)) for line in lines[-3:]} - {0, 1, 2}
+    return list(map(inside, lines))
+
+
 def find_head(lines: list[str]) -> Head | None:
+    for separator in SEPARATORS[:-1]:
+        lines = _unquoted(lines, separator)
     for separator in SEPARATORS:
-        if head := _plain(lines, separator):
+        if head := _by_names(lines, separator):
             return head
 
     def merit(head: Head) -> tuple[bool, float]:

@@ -5,7 +5,7 @@ import csv
 import io
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import IO, Any
 
 import numpy as np
@@ -13,17 +13,13 @@ import pyarrow as pa
 import pyarrow.csv
 
 from rotorwatch.files import detect_encoding
-from rotorwatch.replay.readers.csv_header import MAX_HEAD_LINES, NUMBER, find_head
+from rotorwatch.replay.readers.csv_header import MAX_HEAD_LINES, NUMBER, Head, find_head
+from rotorwatch.replay.readers.missing import is_missing
 from rotorwatch.replay.readers.source import MAX_COLUMNS, Source, ask
 
 BLOCK_CHARACTERS = 4 << 20
 MAX_LINE_CHARACTERS = 1 << 20
 MAX_HEAD_CHARACTERS = 2 << 20
-MISSING = ("", "nan", "na", "n/a", "null", "none", "-", "--", "bad", "bad data", "no data", "i/o timeout")
-
-
-def is_missing(text: str) -> bool:
-    return text.lower() in MISSING or bool(re.fullmatch(r"#[A-Z/0]+[!?]?", text))  # a spreadsheet's error
 
 
 def decoded(source: Source, file: io.BufferedReader) -> IO[str]:
@@ -56,7 +52,7 @@ def _as_array(column: Any) -> Any:
 class CsvTable:
     """Reads the header at once, and the rows one time."""
 
-    def __init__(self, source: Source, text: IO[str]) -> None:
+    def __init__(self, source: Source, text: IO[str], head_of: Callable[[list[str]], Head | None] = find_head) -> None:
         self._source, self._text = source, text
         lines: list[str] = []
         size = 0
@@ -65,7 +61,7 @@ class CsvTable:
             size += len(line)
             if max(map(line.count, ",;\t|")) >= MAX_COLUMNS:
                 raise source.error(f"line {len(lines)} has over {MAX_COLUMNS} columns; export fewer channels")
-        if not (head := find_head(lines)):
+        if not (head := head_of(lines)):
             raise source.error(
                 f"no column names with rows of numbers below them in the first {MAX_HEAD_LINES} lines; "
                 "check that this is a log, and that it has rows"
@@ -81,22 +77,23 @@ class CsvTable:
         cells = [row[position] for row in self._sample if position < len(row) and not is_missing(row[position])]
         return 2 * sum(bool(re.search(r"\d[-/:. ]\w+[-/:.]|\d:\d|\dT\d", cell)) for cell in cells) > len(cells)
 
-    def read(self, numbers: list[int], texts: list[int]) -> Iterator[dict[int, Any]]:
+    def read(self, numbers: list[int], texts: list[int], codes: Sequence[int] = ()) -> Iterator[dict[int, Any]]:
+        words = [*texts, *codes]
         while block := self._pending + self._take(self._text.read, BLOCK_CHARACTERS):
             block, self._pending = (block + self._line()).rstrip("\x1a\0"), ""
             data = block.encode(errors="replace")
-            if not texts and (columns := self._parse_plain(data, numbers)):
+            if not texts and (columns := self._parse_plain(data, [*numbers, *codes])):
                 yield columns
                 self._line_number += len(columns[numbers[0]])
                 continue
-            yield self._parse_quickly(data, numbers, texts) or self._parse_carefully(block, numbers, texts)
+            yield self._parse_quickly(data, numbers, words) or self._parse_carefully(block, numbers, words)
             self._line_number += int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
 
     def _take(self, read: Any, size: int) -> str:
         try:
             return str(read(size))
-        except UnicodeError as error:
-            raise self._source.error(f"{error}; correct the encoding") from None
+        except UnicodeError:
+            raise self._source.error(f"is not text in the encoding tried; {ask('encoding', 'NAME')}") from None
 
     def _line(self) -> str:
         line = self._take(self._text.readline, MAX_LINE_CHARACTERS)
@@ -156,8 +153,10 @@ class CsvTable:
                 cells += [""] * (self.width - len(cells))
                 rows.append([self._number(cells[i], i, line) for i in numbers])
                 words.append([cells[i].strip() for i in texts])
-        except csv.Error as error:
-            raise self._source.error(f"line {self._line_number + reader.line_num}: {error}") from None
+        except csv.Error:
+            raise self._source.error(
+                f"line {self._line_number + reader.line_num} cannot be split into cells; look for an unclosed quote"
+            ) from None
         columns = dict(zip(numbers, np.array(rows).reshape(len(rows), len(numbers)).T, strict=True))
         return columns | {i: pa.array([row[n] or None for row in words], pa.string()) for n, i in enumerate(texts)}
 

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from rotorwatch.devices.quantities import Array
-from rotorwatch.replay.readers.csv_table import is_missing
+from rotorwatch.replay.readers.missing import is_missing
 from rotorwatch.replay.readers.source import Source, ask
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -38,9 +38,10 @@ def _offset(text: str) -> float:
 
 
 class Dates:
-    """Converts one column, chunk after chunk."""
+    """Converts one column, chunk after chunk. Unless its rows are `ordered` by time, a step back means nothing."""
 
-    def __init__(self, source: Source, name: str) -> None:
+    def __init__(self, source: Source, name: str, ordered: bool = True) -> None:
+        self._ordered = ordered
         self._source, self._name, self._order = source, name, source.mapping.date_order
         self._last, self._zoned = np.zeros(0), set[bool]()
 
@@ -145,7 +146,7 @@ class Dates:
         if not (zone := self._source.mapping.time_zone):
             self._source.note(f"{self._name} has no zone and is read as UTC; for local time, set time_zone")
             steps = self._steps(micro)
-            if (np.abs(steps * np.sign(np.median(steps)) + 3600) < 2).any():
+            if self._ordered and (np.abs(steps * np.sign(np.median(steps)) + 3600) < 2).any():
                 raise self._source.error(
                     f"{self._name} steps back by an hour, as at the end of daylight saving; export in UTC or with "
                     f"offsets; if the rows are only out of order, {ask('time_zone', 'UTC')}"
@@ -158,7 +159,7 @@ class Dates:
         except pa.ArrowException as error:
             cause = "is unknown"
             if re.search("ambiguous|doesn't exist", str(error)):
-                cause = f"repeats or skips a time of this log for daylight saving ({str(error).splitlines()[0]})"
+                cause = "repeats or skips a time of this log for daylight saving"
             raise self._source.error(
                 f"time_zone {zone!r:.60} {cause}; give a name such as Europe/Oslo, or a fixed offset such as -05:00"
             ) from None

@@ -10,6 +10,7 @@ from typing import IO, TYPE_CHECKING
 from rotorwatch.devices.wire.c37118 import MIN_FRAME_BYTES, checksum
 from rotorwatch.devices.wire.c37118_stream import Splitter
 from rotorwatch.files import open_input
+from rotorwatch.replay.readers.comtrade_record import ComtradeRecord, is_comtrade
 from rotorwatch.replay.readers.csv_table import CsvTable, decoded
 from rotorwatch.replay.readers.source import Packets, Source, Table
 from rotorwatch.replay.readers.table_log import read_table
@@ -37,7 +38,11 @@ def read_packets(source: Source) -> Iterator[Packets]:
         is_pcapng = head.startswith(_PCAPNG) and head[8:12] in (b"\x1a\x2b\x3c\x4d", b"\x4d\x3c\x2b\x1a")
         is_pcap = is_pcapng or head.startswith(_PCAP)
         if not (is_pcap or _is_raw(head)):
-            yield from read_table(source, _table(source, file, head, stack))
+            if is_comtrade(source.path):
+                record = ComtradeRecord(source, stack)
+                yield from read_table(source, record, record.columns)
+            else:
+                yield from read_table(source, _table(source, file, head, stack))
             return
     from rotorwatch.replay.readers import capture, stream_log
 
@@ -68,12 +73,6 @@ def _seekable(source: Source, file: IO[bytes], head: bytes, stack: ExitStack) ->
 
 
 def _table(source: Source, file: io.BufferedReader, head: bytes, stack: ExitStack) -> Table:
-    suffix = source.path.suffix.lower()
-    if suffix in (".cfg", ".cff", ".dat"):
-        from rotorwatch.replay.readers.comtrade_record import comtrade_table, partner
-
-        if suffix != ".dat" or partner(source.path, ".cfg"):
-            return comtrade_table(source)
     if head.startswith(b"PAR1"):
         from rotorwatch.replay.readers.arrow_table import parquet_table
 

@@ -4,12 +4,16 @@ from collections.abc import Iterable
 
 from rotorwatch.devices.frames import PHASOR_KEYS
 from rotorwatch.devices.wire.selection import listing
-from rotorwatch.replay.readers.names import PLAIN, Column, plain_name, words
-from rotorwatch.replay.readers.source import Source, ask
+from rotorwatch.replay.readers.names import PLAIN, Column, is_long_form, plain_name, words
+from rotorwatch.replay.readers.owners import Owners, device
+from rotorwatch.replay.readers.source import Source, Table, ask
 
 CLOCK_KEYS = ("time", "date", "fraction", "arrival", "pmu_column")
 PHASOR_PARTS = [f"{kind}_{part}" for kind in "vi" for part in ("mag", "ang", "real", "imag")]
 MAGNITUDE_KEYS = ("v_mag", "p", "q")
+FLAG_KEYS = ("status", "time_quality", "flag")
+# The second half of a measurement, and the first, with which it must share a source.
+_FIRST_HALF = {"v_ang": "v_mag", "v_imag": "v_real", "i_ang": "i_mag", "i_imag": "i_real", "q": "p"}
 
 Layout = dict[str, list[Column]]
 
@@ -21,6 +25,7 @@ def choose_pmu(source: Source, names: Iterable[str]) -> str:
     if wanted is not None:
         found = [name for name in names if name == str(wanted)]
         found = found or [name for name in names if words(name) == words(str(wanted))]
+        found = found or [name for name in names if words(device(name)) == words(str(wanted))]
         found = found or [name for name in names if f" {words(str(wanted))} " in f" {words(name)} "]
     if len(found) != 1:
         cause = f"holds {len(names)} PMUs" if wanted is None else f"{len(found)} PMUs match {wanted!r:.80}"
@@ -66,94 +71,170 @@ def _detected(source: Source, columns: list[Column], key: str) -> list[Column]:
     return found
 
 
-def find_layout(source: Source, columns: list[Column]) -> Layout:
-    """The columns for each key of the [log] table that will be read."""
-    given, layout, pool = source.mapping.given(), Layout(), columns
-    if plain := is_plain(columns):
-        pool = [column for column in columns if plain_name(column.name) in PLAIN or column.quantity == "pmu_column"]
-        pool += [column for column in columns if column.quantity in ("date", "fraction", "ifd")]
+class _Search:
+    """A layout as it is put together, key by key."""
 
-    def add(key: str, among: list[Column]) -> bool:
-        if (pick := given.get(key)) is not None:
+    def __init__(self, source: Source, columns: list[Column]) -> None:
+        self.source, self.columns, self.given, self.layout = source, columns, source.mapping.given(), Layout()
+
+    def _free(self, among: list[Column]) -> list[Column]:
+        taken = {column for chosen in self.layout.values() for column in chosen}
+        return [column for column in among if column not in taken]
+
+    def add(self, key: str, among: list[Column]) -> bool:
+        if (pick := self.given.get(key)) is not None:
             picks = pick if isinstance(pick, tuple) else (pick,)
-            layout[key] = [_picked(source, columns, key, each) for each in picks]
-        else:
-            taken = {column for chosen in layout.values() for column in chosen}
-            if found := _detected(source, [column for column in among if column not in taken], key):
-                layout[key] = found
-        return key in layout
+            self.layout[key] = [_picked(self.source, self.columns, key, each) for each in picks]
+        elif found := self._other_half(key) or _detected(self.source, self._free(among), key):
+            self.layout[key] = found
+        return key in self.layout
 
-    def missing(keys: str, example: str) -> Exception:
-        remedy = f"{ask(example, 'NAME')}, by name or position, of: {listing(map(str, columns))}"
+    def _other_half(self, key: str) -> list[Column]:
+        """The columns that are named like the first half's, such as the angle of a magnitude."""
+        wanted = [(c.pmu, c.terminal, c.phase) for c in self.layout.get(_FIRST_HALF.get(key, ""), []) if c.quantity]
+        free = [column for column in self._free(self.columns) if column.quantity == key]
+        found = [[c for c in free if (c.pmu, c.terminal, c.phase) == each] for each in wanted]
+        return [each[0] for each in found] if all(len(each) == 1 for each in found) else []
+
+    def missing(self, keys: str, example: str, cause: str = "") -> Exception:
+        remedy = f"{ask(example, 'NAME')}, by name or position, of: {listing(map(str, self.columns))}"
         if example == "v_ang":
             remedy += f"; if the log has |V|, P and Q but no angle, {ask('has_angle', 'false')}"
-        return source.error(f"no column for {keys}; {remedy}")
+        return self.source.error(f"no column for {keys}{cause}; {remedy}")
 
-    for key in sorted(CLOCK_KEYS, key=lambda key: key not in given):
-        add(key, pool)
-    if "time" not in layout and "date" in layout:
-        layout["time"] = layout.pop("date")
-    if "time" not in layout:
-        raise missing("the time", "time")
+    def add_clock(self, among: list[Column]) -> None:
+        for key in sorted(CLOCK_KEYS, key=lambda key: key not in self.given):
+            self.add(key, among)
+        if "time" not in self.layout and "date" in self.layout:
+            self.layout["time"] = self.layout.pop("date")
+        if "time" not in self.layout:
+            raise self.missing("the time", "time")
+
+    def add_flags(self, among: list[Column]) -> None:
+        if self.source.mapping.ignore_status:
+            return
+        if self.add("status", []):
+            among = [column for column in among if column.coding not in ("STAT", "word")]
+        self.add("time_quality", [])
+        if flags := [column for column in self._free(among) if column.quantity == "flag"]:
+            self.layout["flag"] = flags
+
+    def add_phasor(self, kind: str, among: list[Column]) -> bool:
+        given, forms = self.given.keys(), [(f"{kind}_mag", f"{kind}_ang"), (f"{kind}_real", f"{kind}_imag")]
+        for form in [form for form in forms if given & form] or forms:
+            possible = form[0] in given or all(key in given or _has(among, key) for key in form)
+            if possible and all(self.add(key, among) for key in form):
+                first, second = (self.layout[key] for key in form)
+                if len(first) != len(second) or (len(first) == 1 and {first[0].phase, second[0].phase} == {"", "A"}):
+                    raise self.source.error(f"{' and '.join(form)} are not of the same phases; {ask(form[1], 'NAME')}")
+                return True
+            if given & form and (kind, given & form) != ("v", {"v_mag"}):
+                raise self.missing(" with ".join(form), next(key for key in form if key not in given))
+        return False
+
+    def choose_pmu(self, pool: list[Column], pmus: list[str]) -> str:
+        source, mapped = self.source, [key for key in ("v_mag", "v_real") if key in self.given]
+        if mapped and source.mapping.pmu is None:
+            self.add(mapped[0], pool)
+            return self.layout[mapped[0]][0].pmu
+        if len(pmus) > 1 or (any(pmus) and "pmu_column" not in self.layout):
+            return choose_pmu(source, pmus)
+        if source.mapping.pmu is not None and "pmu_column" not in self.layout:
+            source.note(f"the log names no PMU, so pmu = {source.mapping.pmu!r} is not checked")
+        return "".join(pmus)
+
+    def add_current(self, own: list[Column], pmu: str) -> None:
+        """A current that is named, then one under the PMU's own name, its own P and Q, and any that goes with it."""
+        named = [column for column in own if column.pmu == pmu]
+        by_power = self.given.keys() & {"p", "q"} or (
+            pmu and _has(named, "p") and _has(named, "q") and not _has(named, "i_")
+        )
+        by_power = by_power and not any(key.startswith("i_") for key in self.given)
+        if (by_power or not self.add_phasor("i", own)) and not (self.add("p", own) and self.add("q", own)):
+            example = "i_ang" if _has(own, "i_mag") else "q" if "p" in self.layout else "i_mag"
+            others = {c.pmu: None for c in self.columns if c.quantity[:2] in ("i_", "p", "q") and c not in own}
+            cause = f": {pmu!r} has no {'Q' if example == 'q' else 'current'}, and the columns of "
+            cause += f"{listing(map(repr, others))} seem to be another unit's"
+            raise self.missing("the current (i_mag_a and i_ang_deg), or for P and Q", example, cause if others else "")
+
+    def require_whole_measurements(self, owners: Owners) -> None:
+        for key in _FIRST_HALF.keys() & self.layout.keys() - self.given.keys():
+            for first, second in zip(self.layout.get(_FIRST_HALF[key], []), self.layout[key], strict=False):
+                if first.quantity and not owners.are_halves(first, second):
+                    raise self.missing(key, key, f": {first} and {second} seem to be measured in different places")
+
+
+def find_layout(source: Source, columns: list[Column]) -> Layout:
+    """The columns for each key of the [log] table that will be read, and under "flag" those that judge a row."""
+    search, pool = _Search(source, columns), columns
+    given, layout = search.given, search.layout
+    if plain := is_plain(columns):
+        kept = ("pmu_column", "date", "fraction", "ifd", "flag")
+        pool = [column for column in columns if plain_name(column.name) in PLAIN or column.quantity in kept]
+    search.add_clock(pool)
     if source.times_only:
         return layout
 
-    pmus = list(dict.fromkeys(column.pmu for column in pool if column.quantity in ("v_mag", "v_real")))
-    mapped = [key for key in ("v_mag", "v_real") if key in given]
-    if mapped and source.mapping.pmu is None:
-        add(mapped[0], pool)
-        pmu = layout[mapped[0]][0].pmu
-    elif len(pmus) > 1 or (any(pmus) and "pmu_column" not in layout):
-        pmu = choose_pmu(source, pmus)
-    else:
-        pmu = "".join(pmus)
-        if source.mapping.pmu is not None and "pmu_column" not in layout:
-            source.note(f"the log names no PMU, so pmu = {source.mapping.pmu!r} is not checked")
-    own = [column for column in pool if column.pmu == pmu]
-    if len(pmus) < 2:  # "Bus voltage" and "Line current" are then one PMU's
-        own += [c for c in pool if c.pmu != pmu and c.quantity not in {column.quantity for column in own}]
-
-    def phasor(kind: str) -> bool:
-        forms = [(f"{kind}_mag", f"{kind}_ang"), (f"{kind}_real", f"{kind}_imag")]
-        for form in [form for form in forms if given.keys() & form] or forms:
-            if all(key in given or _has(own, key) for key in form) and all(add(key, own) for key in form):
-                first, second = (layout[key] for key in form)
-                if len(first) != len(second) or (len(first) == 1 and {first[0].phase, second[0].phase} == {"", "A"}):
-                    raise source.error(f"{' and '.join(form)} are not of the same phases; {ask(form[1], 'NAME')}")
-                return True
-            if given.keys() & form and (kind, given.keys() & form) != ("v", {"v_mag"}):
-                raise missing(" with ".join(form), next(key for key in form if key not in given))
-        return False
-
-    reads_phasors = source.unit.reads_phasors if source.unit else _has(own, "v_") or bool(mapped) or not _has(own, "p")
+    owners = Owners(pool, source.mapping.pmu)
+    pmu = search.choose_pmu(pool, owners.pmus)
+    own = owners.columns_of(pmu)
+    has_voltage = _has(own, "v_") or bool(given.keys() & {"v_mag", "v_real"})
+    reads_phasors = source.unit.reads_phasors if source.unit else has_voltage or not _has(own, "p")
     angle_not_found = False
     if reads_phasors and source.mapping.has_angle is False:
         if others := [key for key in PHASOR_PARTS if key in given and key != "v_mag"]:
             raise source.error(f"has_angle = false reads only v_mag, p and q; leave out either it or {others[0]}")
         for key in MAGNITUDE_KEYS:
-            if not add(key, own):
-                raise missing(f"{key}, which a log without an angle needs", key)
-    elif reads_phasors and not phasor("v"):
+            if not search.add(key, own):
+                raise search.missing(f"{key}, which a log without an angle needs", key)
+    elif reads_phasors and not search.add_phasor("v", own):
         example = "v_ang" if _has(own, "v_mag") or "v_mag" in given else "v_mag"
-        if source.mapping.has_angle or not all(add(key, own) for key in MAGNITUDE_KEYS):
-            raise missing("the voltage (v_mag_kv and v_ang_deg)", example)
+        if source.mapping.has_angle or not all(search.add(key, own) for key in MAGNITUDE_KEYS):
+            raise search.missing("the voltage (v_mag_kv and v_ang_deg)", example)
         angle_not_found = True
     elif reads_phasors:
-        by_power = given.keys() & {"p", "q"} and not any(key.startswith("i_") for key in given)
-        if (by_power or not phasor("i")) and not (add("p", own) and add("q", own)):
-            example = "i_ang" if _has(own, "i_mag") else "i_mag"
-            raise missing("the current (i_mag_a and i_ang_deg), or for P and Q", example)
-    elif not add("p", own):
-        raise missing("the power (p_pu)", "p")
+        search.add_current(own, pmu)
+    elif not search.add("p", own):
+        raise search.missing("the power (p_pu)", "p")
+    search.require_whole_measurements(owners)
+    for key in layout.keys() & {"i_mag", "i_real", "p"} - given.keys():
+        if reads_phasors and owners.is_by_place(pmu, column := layout[key][0]):
+            source.note(f"{column.pmu!r} is taken to carry the output of the unit whose voltage is that of {pmu!r}")
     source.has_angle = not reads_phasors or bool(layout.keys() & {"v_ang", "v_imag"})
-    extras = ["frequency", "efd", "ifd", "tm"] + ([] if source.mapping.ignore_status else ["status"])
-    for key in extras + (["p", *PHASOR_PARTS] if plain and source.has_angle else []):
+    for key in ["frequency", "efd", "ifd", "tm"] + (["p", *PHASOR_PARTS] if plain and source.has_angle else []):
         if key not in layout:
-            add(key, own)
-    positions = [column.position for chosen in layout.values() for column in chosen]
+            search.add(key, own)
+    search.add_flags(own)
+    read = [column.position for chosen in layout.values() for column in chosen]
     # Any column that is not read could be the angle, under a name that was not recognised.
-    if angle_not_found and len(set(positions)) < len(columns):
-        raise missing("the voltage's angle", "v_ang")
-    if twice := [position for position in positions if positions.count(position) > 1]:
+    if angle_not_found and len(set(read)) < len(columns):
+        raise search.missing("the voltage's angle", "v_ang")
+    if twice := [position for position in read if read.count(position) > 1]:
         raise source.error(f"column {columns[twice[0]]} would be read as two quantities; name a column for each")
     return layout
+
+
+def find_long_layout(source: Source, columns: list[Column]) -> Layout | None:
+    """The layout of a table with a row for each tag and time; None for any other."""
+    search = _Search(source, columns)
+    is_wide = any(column.is_phasor or column.quantity == "p" for column in columns)
+    if not search.given.keys() & {"tag", "value"} and (is_wide or not is_long_form([c.name for c in columns])):
+        return None
+    for key in sorted(("tag", "value"), key=lambda key: key not in search.given):
+        if not search.add(key, columns):
+            raise search.missing(f"the {key}", key)
+    search.add_clock(columns)
+    search.add_flags(columns)
+    search.add("unit_column", columns)
+    return search.layout
+
+
+def positions(table: Table, layout: Layout) -> tuple[list[int], list[int], list[int]]:
+    """The columns that `table.read` is to give as numbers, as texts and as codes."""
+    numbers, texts, codes = list[int](), list[int](), list[int]()
+    for key, columns in layout.items():
+        for column in columns:
+            is_text = key in ("date", "pmu_column", "tag", "unit_column")
+            is_text |= key in ("time", "arrival") and table.is_text(column.position)
+            (codes if key in FLAG_KEYS else texts if is_text else numbers).append(column.position)
+    return numbers, texts, codes

@@ -94,10 +94,13 @@ class Measurements:
             source.note(NO_ANGLE)
         if keys := [key for key in ("v_ang", "i_ang") if key in layout]:
             frequency = values.get("frequency", [time * np.nan])[0]
-            angles = [values[key][0] for key in keys]
             for key in keys:
                 # An angle without a unit is taken to be in that of the other.
                 columns = layout[key] if layout[key][0].unit else [column for each in keys for column in layout[each]]
+                alike = [
+                    each for each in keys if not layout[key][0].unit or layout[each][0].unit in ("", columns[0].unit)
+                ]
+                angles = [values[each][0] for each in alike]
                 scales[key] = units.angle_scale(source, columns, angles, time, frequency)
         self._scales = scales
 

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import os
 import zlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -53,14 +54,17 @@ class Packets(NamedTuple):
 
 
 class Table(Protocol):
-    """`header` is by rows. `read` gives, by position, arrays of floats for `numbers` and Arrow arrays for `texts`."""
+    """`header` is by rows. `read` gives, by position, arrays of floats for `numbers` and Arrow arrays for `texts`.
+
+    `codes` come as either, whichever is quicker.
+    """
 
     header: list[list[str]]
     width: int
 
     def is_text(self, position: int) -> bool: ...
 
-    def read(self, numbers: list[int], texts: list[int]) -> Iterator[dict[int, Any]]: ...
+    def read(self, numbers: list[int], texts: list[int], codes: Sequence[int] = ()) -> Iterator[dict[int, Any]]: ...
 
 
 def ask(key: str, *choices: object) -> str:
@@ -90,9 +94,9 @@ class Source:
         return InputError(f"{self.path}: {text}")
 
     @contextmanager
-    def open(self) -> Iterator[io.BufferedReader]:
-        """The bytes, unpacked if they are gzip."""
-        with open_input(self.path) as raw:
+    def open(self, partner: Path | None = None) -> Iterator[io.BufferedReader]:
+        """The bytes of the file, or of another that belongs to it, unpacked if they are gzip."""
+        with open_input(partner or self.path) as raw:
             assert isinstance(raw, io.BufferedReader)
             yield io.BufferedReader(_Metered(self, raw), 1 << 16)
 
@@ -103,14 +107,14 @@ class Source:
             yield
         except InputError:
             raise
-        except Exception as error:
-            raise self.error(f"cannot be read as {form} ({error!s:.120}); export it again") from None
+        except Exception:
+            raise self.error(f"is damaged or cut off, and cannot be read as {form}; export it again") from None
 
 
 class _Metered(io.RawIOBase):
     def __init__(self, source: Source, raw: io.BufferedReader) -> None:
         self._source, self._raw, self._count = source, raw, 0
-        self._size = max(1, source.path.stat().st_size)
+        self._size = max(1, os.fstat(raw.fileno()).st_size)
         self._packed = raw.peek(2)[:2] == b"\x1f\x8b"
         self._file = gzip.GzipFile(fileobj=raw) if self._packed else raw
 
@@ -120,8 +124,8 @@ class _Metered(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         try:
             count = self._file.readinto(buffer)
-        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
-            raise self._source.error(f"the gzip data is damaged or cut off ({error}); copy it again") from None
+        except (gzip.BadGzipFile, EOFError, zlib.error):
+            raise self._source.error("the gzip data is damaged or cut off; copy it again") from None
         self._count += count
         if self._raw.seekable():
             self._source.fraction_read = self._raw.tell() / self._size

@@ -9,33 +9,34 @@ import pyarrow.compute as pc
 
 from rotorwatch.devices.frames import FREQ, TIME, frame_table
 from rotorwatch.devices.quantities import Array
-from rotorwatch.devices.wire.c37118_quality import objection
-from rotorwatch.devices.wire.channels import Channels
+from rotorwatch.devices.wire.selection import listing
 from rotorwatch.replay.readers.clock import Clock
-from rotorwatch.replay.readers.layout import Layout, choose_pmu, find_layout, is_plain
+from rotorwatch.replay.readers.columns import describe
+from rotorwatch.replay.readers.flags import Flags
+from rotorwatch.replay.readers.layout import choose_pmu, find_layout, find_long_layout, is_plain, positions
+from rotorwatch.replay.readers.long_table import LongTable
 from rotorwatch.replay.readers.measurements import Measurements
-from rotorwatch.replay.readers.names import PLAIN, Column, describe, plain_name, words
+from rotorwatch.replay.readers.names import PLAIN, Column, plain_name, words
 from rotorwatch.replay.readers.source import Packets, Source, Table, ask
 from rotorwatch.runtime.findings.plausibility import FRAMES_TO_JUDGE
 
 MAX_PMUS = 1000
 
 
-def read_table(source: Source, table: Table) -> Iterator[Packets]:
-    columns, source.is_table = describe(table.header, table.width), True
+def read_table(source: Source, table: Table, columns: list[Column] | None = None) -> Iterator[Packets]:
+    """`columns` is for a table that knows more about them than its header says."""
+    columns, source.is_table = columns or describe(table.header, table.width), True
+    if long_layout := find_long_layout(source, columns):
+        table = LongTable(source, table, long_layout)
+        columns = describe(table.header, table.width)
     source.channels = [_label(column) for column in columns if column.name or not table.header]
     layout, plain = find_layout(source, columns), is_plain(columns)
-    chosen = [(key, column) for key, found in layout.items() for column in found]
-    if any(plain_name(column.name) not in PLAIN for _, column in chosen):
-        source.note("columns: " + "; ".join(f"{key} = {', '.join(map(str, found))}" for key, found in layout.items()))
-    texts = [
-        column.position
-        for key, column in chosen
-        if key in ("date", "pmu_column", "status") or (key in ("time", "arrival") and table.is_text(column.position))
-    ]
-    numbers = [column.position for _, column in chosen if column.position not in texts]
+    if any(plain_name(column.name) not in PLAIN for key in layout.keys() - {"flag"} for column in layout[key]):
+        source.note("columns: " + "; ".join(f"{key} = {listing(map(str, found))}" for key, found in layout.items()))
+    numbers, texts, codes = positions(table, layout)
     clock, measure = Clock(source, layout, plain), Measurements(source, layout, plain)
-    chunks = table.read(numbers, texts)
+    flags = Flags(source, layout, plain)
+    chunks = table.read(numbers, texts, codes)
     if "pmu_column" in layout:
         chunks = _of_one_pmu(source, chunks, layout["pmu_column"][0].position)
     for chunk in chunks:
@@ -45,8 +46,8 @@ def read_table(source: Source, table: Table) -> Iterator[Packets]:
             time, arrival = clock(chunk)
             frames = frame_table(time=time, **({} if source.times_only else measure(chunk, time)))
             field_current = measure.field_current(chunk)
-        if "status" in layout:
-            flagged = _flagged(source, layout, chunk)
+        if codes:
+            flagged = flags(chunk)
             frames[flagged, TIME + 1 :] = np.nan
             if field_current is not None:
                 field_current[flagged] = np.nan
@@ -56,7 +57,9 @@ def read_table(source: Source, table: Table) -> Iterator[Packets]:
 
 
 def _label(column: Column) -> str:
-    meaning = ", ".join(filter(None, (column.quantity, column.phase and f"phase {column.phase}", column.unit)))
+    meaning = ", ".join(
+        filter(None, (column.quantity, column.phase and f"phase {column.phase}", column.unit, column.coding))
+    )
     return f"{column}: {meaning if column.quantity else 'not recognised'}"
 
 
@@ -83,33 +86,6 @@ def _of_one_pmu(source: Source, chunks: Iterator[dict[int, Any]], position: int)
             source.skipped["rows of other PMUs"] += len(labels)
     if wanted is not None and words(name := choose_pmu(source, names)) != words(str(wanted)):
         raise source.error(f"no PMU is named {wanted!r:.80}; give --pmu {name!r} in full")
-
-
-def _flagged(source: Source, layout: Layout, chunk: dict[int, Any]) -> Any:
-    """Rows whose STAT word forbids their use."""
-    column, mapping = layout["status"][0], source.mapping
-    is_stat = mapping.status is not None or "stat" in words(column.name).split()
-    settings = Channels(
-        accept_test_mode=bool(mapping.accept_test_mode), max_time_error_s=mapping.max_time_error_s or 1e-5
-    )
-    labels, bad = chunk[column.position].cast(pa.string()), []
-    for label in labels.drop_null().unique().to_pylist():
-        text = label.strip().lower().removesuffix(".0")
-        if text in ("", "nan", "good", "ok") or not text.strip("0x"):
-            continue
-        try:
-            word = int(text, 16 if text.startswith("0x") else 10) if is_stat else -1
-        except ValueError:
-            word = -1
-        if not 0 <= word <= 0xFFFF:
-            raise source.error(
-                f"column {column} holds {label!r:.40}, whose meaning is not known; if it is the C37.118 STAT word, in "
-                f"decimal or as 0x…, {ask('status', column.position)}; to use every row, --log ignore_status=true"
-            )
-        if objection(word, 0, 0, settings):
-            bad.append(label)
-            source.note(f"rows that column {column} marks as bad or unsynchronised are rejected")
-    return np.asarray(pc.is_in(labels, pa.array(bad, pa.string())), bool)
 
 
 def _require_distinct_times(source: Source, frames: Array) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from rotorwatch.devices.machines.unit import phasor_machine, pmu_bases
 from rotorwatch.devices.quantities import Array
-from rotorwatch.replay.readers.names import Column
+from rotorwatch.replay.readers.names import Column, words
 from rotorwatch.replay.readers.source import Source, ask
 
 VOLTAGE_TOLERANCE = 0.2
@@ -128,12 +128,29 @@ def power_scale(source: Source, columns: list[Column], size: float) -> float:
 
 def angle_scale(source: Source, columns: list[Column], angles: list[Array], time: Array, frequency: Array) -> float:
     """To degrees. The voltage's angle comes first."""
-    if not (unit := stated(source, "angle_unit", columns)):
-        unit, reason = _infer_angle_unit(angles, time, frequency)
+    unit = stated(source, "angle_unit", columns)
+    if not source.mapping.angle_unit:
+        inferred, reason = _infer_angle_unit(angles, time, frequency)
         if not unit:
-            raise source.error(f"column {columns[0]} has no unit; {ask('angle_unit', 'deg', 'rad')}")
-        source.note(f"the angles have no unit and are read in {unit}, since {reason}")
+            if not (unit := inferred):
+                raise source.error(f"column {columns[0]} has no unit; {ask('angle_unit', 'deg', 'rad')}")
+            source.note(f"the angles have no unit and are read in {unit}, since {reason}")
+        elif inferred != unit and (doubt := _doubt(columns[0], unit, angles, reason)):
+            raise source.error(
+                f"column {columns[0]} is marked as {unit}, but the angles seem not to be, since {doubt}; "
+                + ask("angle_unit", "deg", "rad")
+            )
     return 1.0 if unit == "deg" else 180 / math.pi
+
+
+def _doubt(column: Column, unit: str, angles: list[Array], evidence: str) -> str:
+    """Why angles that nothing shows to be in their stated unit cannot be taken so. `evidence` is for the other unit."""
+    sizes = [np.abs(angle[np.isfinite(angle)]) for angle in angles]
+    if unit == "deg":
+        return evidence if all((size < 1.001 * math.tau).all() for size in sizes) else ""
+    # Unwrapped radians outgrow a turn, but start within one. GSF writes "Rads" on any angle that has no unit.
+    judged = slice(None if "rads" in words(column.name).split() else 1)
+    return evidence or ("they exceed 2π" if any((size[judged] > 1.001 * math.tau).any() for size in sizes) else "")
 
 
 def _infer_angle_unit(angles: list[Array], time: Array, frequency: Array) -> tuple[str, str]:
