@@ -1,13 +1,21 @@
-"""Recordings as payloads of each format, and a PMU on loopback."""
+"""Recordings as payloads of each format, tshark's reading of frames, and a PMU on loopback."""
 
+import asyncio
 import cmath
 import json
 import math
+import re
 import select
+import shutil
 import socket
+import subprocess
 import threading
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
+
+import dpkt
+import pytest
+from pytest import approx
 
 from rotorwatch.devices.frames import Frame
 from rotorwatch.devices.wire import c37118, raw, villas
@@ -75,14 +83,99 @@ def encode_recording(format, frames):
     return settings, [encode([villas.Sample(row.time, values[i], i)]) for i, row in enumerate(rows)]
 
 
+def repaired(frame):
+    frame = frame[:2] + len(frame).to_bytes(2) + frame[4:-2]
+    return frame + c37118.checksum(frame).to_bytes(2)
+
+
+def write_pcap(path, frames):
+    with path.open("wb") as file:
+        writer = dpkt.pcap.Writer(file)
+        for frame in frames:
+            udp = dpkt.udp.UDP(sport=4713, dport=4713, ulen=8 + len(frame), data=frame)
+            ip = dpkt.ip.IP(src=b"\x7f\0\0\1", dst=b"\x7f\0\0\2", p=17, data=udp)
+            writer.writepkt(bytes(dpkt.ethernet.Ethernet(data=ip)), 0)
+    return path
+
+
+def dissect(path):
+    if not shutil.which("tshark"):
+        pytest.skip("tshark is not installed")
+    command = ["tshark", "-n", "-r", path, "-V", "-O", "synphasor"]
+    return subprocess.run(command, capture_output=True, check=True, encoding="utf-8").stdout
+
+
+def assert_as_tshark(text, data):
+    def numbers(pattern):
+        return [float(number) for number in re.findall(pattern, text)]
+
+    blocks = [block for sample in data for block in sample.blocks]
+    ours = [phasor for block in blocks for phasor in block.phasors]
+    theirs = [complex(float(x), float(y)) for x, y in re.findall(r"alt +(\S+)\+j *(\S+)[VA]", text)]
+    assert ours and ours == approx(theirs, abs=1e-3, rel=1e-6)
+    assert [b.frequency for b in blocks] == approx(numbers(r"[Aa]ctual frequency(?: value)?: ([\d.]+)"), abs=1e-3)
+    assert [b.rocof for b in blocks] == approx(numbers(r"change of frequency: ([-\d.e]+)"), abs=1e-3)
+    assert [a for b in blocks for a in b.analogs] == approx(numbers(r'Analog value #\d+: ".*", ([-\d.]+)'), abs=1e-3)
+    words = [int(word, 16) for word in re.findall(r"Digital status word #\d+: (0x\w+)", text)]
+    assert [word for block in blocks for word in block.digitals] == words
+    milliseconds = numbers(r"Fraction of second: (\S+)\n +Measurement data")
+    assert [sample.time % 1 * 1e3 for sample in data] == approx(milliseconds, abs=2e-3)
+    assert set(re.findall(r"Checksum Status: (\w+)", text)) == {"Good"}
+
+
+@contextmanager
+def in_background(work):
+    """Runs a coroutine in its own thread, and cancels it at the end of the block."""
+    loop = asyncio.new_event_loop()
+    task = loop.create_task(work)
+    thread = threading.Thread(target=loop.run_until_complete, args=[asyncio.wait([task])])
+    thread.start()
+    try:
+        yield
+    finally:
+        loop.call_soon_threadsafe(task.cancel)
+        thread.join()
+        loop.close()
+    assert task.cancelled(), task.exception()
+
+
+def udp_sender():
+    """Its multicast leaves by loopback only."""
+    udp = socket.socket(type=socket.SOCK_DGRAM)
+    udp.bind(("127.0.0.1", 0))
+    udp.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, socket.inet_aton("127.0.0.1"))
+    udp.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, 0)
+    return udp
+
+
+def fragments(frame, count):
+    """A CFG-3 frame as a series."""
+    body = frame[16:-2]
+    size = -(-len(body) // count)
+    indices = [*range(1, count), 0xFFFF]
+    return [
+        repaired(frame[:14] + index.to_bytes(2) + body[n * size : (n + 1) * size] + bytes(2))
+        for n, index in enumerate(indices)
+    ]
+
+
 class FakePmu:
     """A context manager serving one client at a time.
 
     `configuration` is an encoded CFG-2 or CFG-3 frame and may be replaced; only the request for its kind is
-    answered, and none while it is None. `commands` lists the codes received.
+    answered, and none while it is None. `commands` lists the codes received, and `sent` the payloads.
+
+    `cfg3` is the frames that answer command 6 as well, and `hangs_up` the commands that close the connection
+    unanswered. With `data_to` it is a relay that sends its data to that UDP address, with `all_by_udp` its answers
+    too, and that closes the connection after the commands in `closes_after`.
     """
 
-    def __init__(self, configuration, transport="tcp", idcode=IDCODE, port=0):
+    cfg3 = hangs_up = closes_after = ()
+    data_to, all_by_udp = None, False
+
+    def __init__(self, configuration, transport="tcp", idcode=IDCODE, port=0, **behaviour):
+        vars(self).update(behaviour)
+        self._udp, self.sent = udp_sender(), []
         self.configuration, self.idcode, self.tcp = configuration, idcode, transport == "tcp"
         self.commands, self.connections, self.streaming = [], 0, False
         if self.tcp:
@@ -111,7 +204,10 @@ class FakePmu:
         """Sends whether or not data was asked for."""
         with self._lock:
             for payload in payloads:
-                if self.tcp:
+                self.sent.append(payload)
+                if self.data_to and (self.all_by_udp or payload[1] >> 4 == Kind.DATA):
+                    self._udp.sendto(payload, self.data_to)
+                elif self.tcp:
                     self._peer.sendall(payload)
                 else:
                     self._server.sendto(payload, self._peer)
@@ -121,13 +217,14 @@ class FakePmu:
         with self._lock:
             if self.tcp and self._peer:
                 self._peer.close()
-            self._peer, self.streaming = None, False
+            self._peer, self.streaming = None, self.streaming and bool(self.data_to)
 
     def close(self):
         self._closed = True
         self._thread.join()
         self.cut()
         self._server.close()
+        self._udp.close()
 
     def _serve(self):
         while not self._closed:
@@ -158,7 +255,8 @@ class FakePmu:
         if not data:
             self.cut()
         for frame in self._splitter.feed(data):
-            self._obey(frame)
+            if self._peer:
+                self._obey(frame)
 
     def _obey(self, frame):
         envelope = c37118.decode_envelope(frame)
@@ -169,5 +267,11 @@ class FakePmu:
         if command in (Command.DATA_ON, Command.DATA_OFF):
             self.streaming = command == Command.DATA_ON
         self.commands.append(command)
+        if command in self.hangs_up:
+            return self.cut()
         if self.configuration and wanted == self.configuration[1] >> 4:
             self.push(self.configuration)
+        if command == Command.SEND_CFG3:
+            self.push(*self.cfg3)
+        if command in self.closes_after:
+            self.cut()

@@ -185,7 +185,7 @@ def decode_configuration(envelope: Envelope) -> Configuration:
     """Reads CFG-1 too, but that lists what a device could send: never decode data with it."""
     fields = _Fields(envelope)
     if fields.third and fields.take("H")[0]:
-        raise ValueError("a CFG-3 frame in fragments is not supported (send CFG-2, or fewer channels)")
+        raise ValueError("this is only a fragment of a CFG-3")
     time_base, count = fields.take("IH")
     stations = tuple(fields.station() for _ in range(count))
     (rate,) = fields.take("h")

@@ -1,47 +1,58 @@
-"""The decoder for a C37.118 stream, which follows its configuration."""
+"""The decoder for C37.118 streams, which follows the configuration of each."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 
 from rotorwatch.devices.frames import Frame
 from rotorwatch.devices.wire import c37118
-from rotorwatch.devices.wire.c37118_quality import CONFIGURATION_CHANGE, DO_NOT_USE, objection
+from rotorwatch.devices.wire.c37118 import Kind
+from rotorwatch.devices.wire.c37118_fragments import CONFIGURATION_KINDS, ConfigurationReader
+from rotorwatch.devices.wire.c37118_quality import DO_NOT_USE, objection
+from rotorwatch.devices.wire.c37118_routing import Router, Stream
 from rotorwatch.devices.wire.channels import Channels
-from rotorwatch.devices.wire.decoder_base import COMMON_KEYS, PickingDecoder, Reading
+from rotorwatch.devices.wire.decoder_base import COMMON_KEYS, Decoder, Reading, picked
 from rotorwatch.devices.wire.limits import MAX_SAMPLES, check_count
-from rotorwatch.devices.wire.selection import Channel, Device
+from rotorwatch.devices.wire.selection import ChannelError, Device, listing
+
+_CFG3_START = (b"\xaa\x51", b"\xaa\x52")
 
 
-class C37118Decoder(PickingDecoder):
+class C37118Decoder(Decoder):
     _keys = (*COMMON_KEYS, "pmu", "accept_test_mode", "max_time_error_s")
     _pick_types = (str, int)
 
     def __init__(self, format: str, channels: Sequence[Channels]) -> None:
         super().__init__(format, channels)
-        self._configuration: c37118.Configuration | None = None
-        self._offers: list[list[Channel]] = []
-        self._latest: c37118.Data | None = None
-        self._change_bits: dict[int, int] = {}
+        self._reader, self._router = ConfigurationReader(), Router([settings.pmu for settings in channels])
         self._wanted = True
-        self._in_doubt = False
-        self._replaced = False
+        # A concentrator marks its filler for absent data as test mode is marked.
+        self._filler = 0 if any(settings.accept_test_mode for settings in channels) else DO_NOT_USE
 
     def wants_configuration(self) -> bool:
         return self._wanted
 
+    @property
+    def warnings(self) -> dict[str, str]:
+        found: dict[str, list[str]] = {}
+        for stream in self._router.streams.values():
+            for code, text in stream.state.warnings().items() if stream.picks else ():
+                found.setdefault(code, []).append(text)
+        return {
+            code: first + (f" (likewise {len(rest)} more stream(s))" if rest else "")
+            for code, (first, *rest) in found.items()
+        }
+
     def describe(self) -> list[str]:
-        if not (configuration := self._configuration):
-            return ["no configuration frame yet"]
-        lines = [f"stream IDCODE {configuration.idcode}: {configuration.rate:g} frames/s"]
-        for position, station in enumerate(configuration.stations):
-            no_data = c37118.Block(0, (complex(math.nan),) * len(station.phasors))
-            block = self._latest.blocks[position] if self._latest else no_data
-            device = Device(station.name, station.idcode, self._offers[position], block.phasors, block.frequency)
-            title, *channels = device.describe()
-            state = f"STAT {block.stat:#06x}" if self._latest else "no data yet"
-            lines += [f"{title}, nominal {station.nominal_hz} Hz, {state}", *channels]
-        return lines
+        lines = [line for stream in self._router.streams.values() for line in _describe(stream)]
+        if strangers := self._router.strangers:
+            lines.append(f"no configuration frame yet for the data of IDCODE {listing(map(str, strangers))}")
+        return lines or ["no configuration frame yet"]
+
+    def configure(self, configuration: c37118.Configuration, kind: Kind) -> None:
+        """As if its frames had come."""
+        self._router.configure(configuration, kind)
+        self._wanted, self.rate = False, configuration.rate
 
     def _decode(self, payload: bytes) -> list[Reading]:
         frames = list(islice(c37118.split(payload), MAX_SAMPLES + 1))
@@ -50,71 +61,73 @@ class C37118Decoder(PickingDecoder):
         for frame in frames:
             try:
                 envelope = c37118.decode_envelope(frame)
-                if envelope.kind == c37118.Kind.DATA:
+                if envelope.kind == Kind.DATA:
                     readings += self._read(envelope)
-                elif envelope.kind in (c37118.Kind.CFG2, c37118.Kind.CFG3):
-                    # If this one cannot be read, the last one may no longer hold.
-                    self._wanted = self._in_doubt = True
-                    self._configure(c37118.decode_configuration(envelope))
+                elif envelope.kind in CONFIGURATION_KINDS:
+                    self._read_configuration(envelope)
             except ValueError as error:
                 readings += self._unreadable(error)
+            # Whatever its CRC, since openPDC's fragments have only one for the series.
+            if frame.startswith(_CFG3_START) and (stream := self._router.streams.get(int.from_bytes(frame[4:6]))):
+                stream.state.miss_cfg3()
         return readings
 
-    def _configure(self, configuration: c37118.Configuration) -> None:
-        self._wanted = self._in_doubt = False
-        if configuration == self._configuration:
-            return
-        self._replaced = self._configuration is not None
-        self._configuration, self.rate, self._latest = configuration, configuration.rate, None
-        self._offers = [
-            [Channel(p.name, "current" if p.is_current else "voltage", p.phase) for p in station.phasors]
-            for station in configuration.stations
-        ]
+    def _read_configuration(self, envelope: c37118.Envelope) -> None:
+        try:
+            configuration = self._reader.read(envelope)
+        except ValueError:
+            if stream := self._router.streams.get(envelope.idcode):
+                stream.state.refuse(envelope.kind)
+            raise
+        if configuration:
+            self.configure(configuration, envelope.kind)
 
-    def _watch_changes(self, blocks: Sequence[c37118.Block]) -> None:
-        """Devices differ on which edge of the bit the change comes at, and a new scale does not show in the size."""
-        # A concentrator's filler for absent data says nothing about the PMU's bit.
-        filler = 0 if any(settings.accept_test_mode for settings in self._channels) else DO_NOT_USE
-        bits = {i: block.stat & CONFIGURATION_CHANGE for i, block in enumerate(blocks) if not block.stat & filler}
-        edge = any(self._change_bits.get(i, bit) != bit for i, bit in bits.items())
-        self._change_bits |= bits
-        if edge:
-            self._wanted = True
-            self._in_doubt |= not self._replaced
-        if edge or not any(bits.values()):
-            self._replaced = False
+    def _unconfigured(self, units: Iterable[int], cause: str) -> list[Reading]:
+        self._wanted = True
+        detail = f"{cause}; the source has to send its CFG-2 or CFG-3 frame"
+        return [Reading(unit, None, "no_configuration", detail) for unit in units]
 
     def _read(self, envelope: c37118.Envelope) -> list[Reading]:
-        def unconfigured(cause: str) -> list[Reading]:
-            self._wanted = True
-            return self._refuse("no_configuration", f"{cause}; the source has to send its CFG-2 or CFG-3 frame")
+        if not (stream := self._router.hear(envelope.idcode)):
+            cause = f"data with IDCODE {envelope.idcode} came before its configuration"
+            return self._unconfigured(self._router.waiting_for(envelope.idcode), cause)
+        state, units = stream.state, self._router.readers(stream, self.can_ask)
+        if len(envelope.body) != state.configuration.layout.size:
+            return self._unconfigured(units, "the size of the data does not fit the configuration")
+        data = c37118.decode_data(envelope, state.configuration)
+        self._wanted |= state.watch_changes(data.blocks, self._filler)
+        if state.unreadable or (state.unconfirmed and self.can_ask):
+            return self._unconfigured(units, "the configuration may have changed")
+        state.use(data)
+        return [self._reading(unit, stream, data) for unit in units]
 
-        if not (configuration := self._configuration):
-            return unconfigured("data came before any configuration")
-        stations = configuration.stations
-        # Some devices mark their data with their only PMU's IDCODE, and their configuration with another.
-        if envelope.idcode != configuration.idcode and [envelope.idcode] != [station.idcode for station in stations]:
-            self._meet(envelope.idcode, [Device(None, envelope.idcode, (), ())])
-            return unconfigured(f"the data has IDCODE {envelope.idcode}, but the configuration {configuration.idcode}")
-        if len(envelope.body) != configuration.layout.size:
-            return unconfigured("the size of the data does not fit the configuration")
-        data = c37118.decode_data(envelope, configuration)
-        self._watch_changes(data.blocks)
-        if self._in_doubt:
-            return unconfigured("the configuration may have changed")
-        self._latest = data
-        devices = [
-            Device(station.name, station.idcode, offer, block.phasors, _frequency(station, block))
-            for station, offer, block in zip(stations, self._offers, data.blocks, strict=True)
-        ]
+    def _reading(self, unit: int, stream: Stream, data: c37118.Data) -> Reading:
+        try:
+            position = self._router.position(unit, stream)
+        except ChannelError as error:
+            return Reading(unit, None, "no_channel", str(error))
+        station, block = stream.state.configuration.stations[position], data.blocks[position]
+        offer, settings = stream.state.offers[position], self._channels[unit]
 
-        def judge(position: int, settings: Channels, frame: Frame) -> tuple[str, str] | None:
-            stat = data.blocks[position].stat
-            if stat & DO_NOT_USE and frame.v_mag_kv == frame.i_mag_a == 0:
+        def judge(frame: Frame) -> tuple[str, str] | None:
+            if block.stat & DO_NOT_USE and frame.v_mag_kv == frame.i_mag_a == 0:
                 return "flagged", "the data is absent; check the link from the PMU to the concentrator"
-            return objection(stat, data.quality, data.time, settings)
+            return objection(block.stat, data.quality, data.time, settings)
 
-        return self._readings(envelope.idcode, devices, data.time, judge)
+        device = Device(station.name, station.idcode, offer, block.phasors, _frequency(station, block))
+        return picked(unit, device, settings, data.time, judge)
+
+
+def _describe(stream: Stream) -> Iterator[str]:
+    configuration, latest = stream.state.configuration, stream.state.latest
+    unread = "" if stream.picks else ", read by no unit"
+    yield f"stream IDCODE {configuration.idcode}: {configuration.rate:g} frames/s{unread}"
+    for position, (station, offer) in enumerate(zip(configuration.stations, stream.state.offers, strict=True)):
+        block = latest.blocks[position] if latest else c37118.Block(0, (complex(math.nan),) * len(station.phasors))
+        title, *channels = Device(station.name, station.idcode, offer, block.phasors, block.frequency).describe()
+        yield f"{title}, nominal {station.nominal_hz} Hz, " + (f"STAT {block.stat:#06x}" if latest else "no data yet")
+        for line, phasor in zip(channels, station.phasors, strict=True):
+            yield line + (f", less CFG-3's offset of {math.degrees(phasor.angle):.2f}°" if phasor.angle else "")
 
 
 def _frequency(station: c37118.Station, block: c37118.Block) -> float:

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import msgspec
@@ -32,6 +33,7 @@ class Decoder(ABC):
     """Its state depends on the payloads alone, so a recording decodes as the live stream did."""
 
     rate: float | None = None
+    can_ask = False  # somebody acts on `wants_configuration`, so doubtful data need only wait
     _keys: tuple[str, ...] = ()
     _pick_types: tuple[type, ...] = ()
 
@@ -59,6 +61,11 @@ class Decoder(ABC):
 
     def wants_configuration(self) -> bool:
         return False
+
+    @property
+    def warnings(self) -> dict[str, str]:
+        """Doubts about frames that are being used, as a sentence for each code."""
+        return {}
 
     @abstractmethod
     def describe(self) -> list[str]:
@@ -119,17 +126,26 @@ class PickingDecoder(Decoder):
         readings = []
         for unit, settings in enumerate(self._channels):
             try:
-                if (position := self._find(settings.pmu, sender, devices)) is None:
-                    continue
-                frame = select(devices[position], settings, time)
+                position = self._find(settings.pmu, sender, devices)
             except ChannelError as error:
                 readings.append(Reading(unit, None, "no_channel", str(error)))
                 continue
-            fault = judge(position, settings, frame)
-            if not fault and not math.isfinite(frame.v_mag_kv + frame.i_mag_a):
-                fault = "flagged", "the voltage or current is marked absent or is out of range; check the sender"
-            if fault and fault[0] == "malformed":
-                readings.append(Reading(unit, None, *fault))
-            else:
-                readings.append(Reading(unit, Frame(time), *fault) if fault else Reading(unit, frame, None))
+            if position is not None:
+                readings.append(picked(unit, devices[position], settings, time, partial(judge, position, settings)))
         return readings
+
+
+def picked(
+    unit: int, device: Device, settings: Channels, time: float, judge: Callable[[Frame], tuple[str, str] | None]
+) -> Reading:
+    """`judge` gives the problem and its detail, if the frame must not be used."""
+    try:
+        frame = select(device, settings, time)
+    except ChannelError as error:
+        return Reading(unit, None, "no_channel", str(error))
+    fault = judge(frame)
+    if not fault and not math.isfinite(frame.v_mag_kv + frame.i_mag_a):
+        fault = "flagged", "the voltage or current is marked absent or is out of range; check the sender"
+    if not fault:
+        return Reading(unit, frame, None)
+    return Reading(unit, None if fault[0] == "malformed" else Frame(time), *fault)

@@ -29,10 +29,15 @@ class Channel(NamedTuple):
     kind: str = ""
     phase: str = ""
     component: str = ""
+    alias: str = ""  # another name that picks it
 
     @property
     def full_name(self) -> str:
         return f"{self.component}/{self.name}" if self.component else self.name
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.name, self.full_name, self.alias or self.name
 
 
 class Device(NamedTuple):
@@ -118,7 +123,7 @@ def _phasor(device: Device, pick: Pick, kind: str, degrees: bool) -> tuple[compl
         first, second = (_value(device, position, kind, False).real for position in positions)
         return from_polar(first, math.radians(second) if degrees else second) if polar else complex(first, second), ""
     if isinstance(pick, str):
-        found = [i for i, c in enumerate(device.channels) if c.kind == kind and pick in (c.name, c.full_name)]
+        found = [i for i, c in enumerate(device.channels) if c.kind == kind and pick in c.names]
         if len(found) != 1:
             raise ChannelError(f"{len(found)} {kind}s are named {pick!r}; correct channels.{kind}; {device.offer()}")
         pick = found[0]

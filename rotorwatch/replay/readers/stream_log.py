@@ -2,19 +2,22 @@
 
 import math
 import re
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 
 import numpy as np
 
 from rotorwatch.devices.frames import Frame
 from rotorwatch.devices.wire import c37118
+from rotorwatch.devices.wire.c37118_decoder import C37118Decoder
+from rotorwatch.devices.wire.c37118_fragments import CONFIGURATION_KINDS, ConfigurationReader
+from rotorwatch.devices.wire.c37118_state import same_outline
 from rotorwatch.devices.wire.c37118_stream import Splitter
 from rotorwatch.devices.wire.channels import Channels
-from rotorwatch.devices.wire.decoders import make_decoder
 from rotorwatch.devices.wire.selection import listing
 from rotorwatch.files import MAX_SETTINGS_BYTES, convert, open_input, read_text
 from rotorwatch.replay.readers.capture import Captured
@@ -23,9 +26,8 @@ from rotorwatch.replay.readers.source import Packets, Source, ask
 
 CHUNK_FRAMES = 20_000
 MAX_STREAMS = 1000
+MAX_CONFIGURATIONS = 16  # of a stream, that are known ahead of their frames
 MAX_LEAST_DELAY_S = 1.0
-
-_CONFIGURATIONS = (c37118.Kind.CFG2, c37118.Kind.CFG3)
 
 Frames = Callable[[], Iterator[Captured]]
 Key = tuple[str, int]
@@ -33,9 +35,9 @@ Key = tuple[str, int]
 
 @dataclass
 class _Stream:
-    """`configurations` maps each distinct one to its frame, and `sample` is a data frame."""
+    """`configurations` maps each distinct one to its kind, and `sample` is a data frame."""
 
-    configurations: dict[c37118.Configuration, bytes] = field(default_factory=dict)
+    configurations: dict[c37118.Configuration, c37118.Kind] = field(default_factory=dict)
     sample: bytes = b""
 
 
@@ -59,16 +61,18 @@ def _supplied(source: Source, name: str) -> Iterator[Captured]:
 
 def _collect(source: Source, frames: Iterator[Captured]) -> dict[Key, _Stream]:
     streams: dict[Key, _Stream] = {}
+    readers: defaultdict[str, ConfigurationReader] = defaultdict(ConfigurationReader)
     for captured, envelope in _envelopes(frames):
-        if envelope and envelope.kind in (c37118.Kind.DATA, *_CONFIGURATIONS):
+        if envelope and envelope.kind in (c37118.Kind.DATA, *CONFIGURATION_KINDS):
             stream = streams.setdefault((captured.sender, envelope.idcode), _Stream())
             if len(streams) > MAX_STREAMS:
                 raise source.error(f"holds over {MAX_STREAMS} streams; filter the capture")
             if envelope.kind == c37118.Kind.DATA:
                 stream.sample = stream.sample or captured.frame
-            elif len(stream.configurations) < 2:
+            elif len(stream.configurations) < MAX_CONFIGURATIONS:
                 with suppress(ValueError):
-                    stream.configurations.setdefault(c37118.decode_configuration(envelope), captured.frame)
+                    if configuration := readers[captured.sender].read(envelope):
+                        stream.configurations.setdefault(configuration, envelope.kind)
     return streams
 
 
@@ -85,9 +89,9 @@ def _survey(source: Source, frames: Frames) -> dict[Key, _Stream]:
         raise source.error("holds no C37.118 data frame; check the capture's filter")
     for (sender, idcode), stream in streams.items():
         stream.configurations = stream.configurations or {
-            configuration: frame
+            configuration: kind
             for (origin, _), other in found.items()
-            for configuration, frame in other.configurations.items()
+            for configuration, kind in other.configurations.items()
             if origin in (sender, "supplied")
             and (configuration.idcode == idcode or [s.idcode for s in configuration.stations] == [idcode])
         }
@@ -98,10 +102,28 @@ def _name(key: Key) -> str:
     return f"{key[0]}/{key[1]}".lstrip("/")
 
 
+def _opening(stream: _Stream) -> list[tuple[c37118.Configuration, c37118.Kind]]:
+    """The first configuration, and its counterpart of the other kind if that is the next to come."""
+    found = list(islice(stream.configurations.items(), 2))
+    if len(found) == 2 and found[0][1] != found[1][1] and same_outline(found[0][0], found[1][0]):
+        return found
+    return found[:1]
+
+
+def _refinements(stream: _Stream) -> dict[c37118.Configuration, c37118.Configuration]:
+    """For a CFG-2, the CFG-3 that follows it, whose angle offsets hold for the data in between too."""
+    return {
+        second: third
+        for (second, kind), (third, next_kind) in pairwise(stream.configurations.items())
+        if (kind, next_kind) == CONFIGURATION_KINDS and same_outline(second, third)
+    }
+
+
 def _describe(key: Key, stream: _Stream) -> list[str]:
-    decoder = make_decoder("c37118", [Channels()])
-    for frame in (*islice(stream.configurations.values(), 1), stream.sample):
-        decoder.decode(frame)
+    decoder = C37118Decoder("c37118", [Channels()])
+    for configuration, kind in _opening(stream):
+        decoder.configure(configuration, kind)
+    decoder.decode(stream.sample)
     return [f"stream {_name(key)}", *(f"  {line}" for line in decoder.describe())]
 
 
@@ -160,7 +182,8 @@ def read_stream(source: Source, frames: Frames) -> Iterator[Packets]:
     streams = _survey(source, frames)
     source.channels = [line for key, stream in streams.items() for line in _describe(key, stream)]
     key, idcode = _choose(source, streams)
-    configuration, first = next(iter(streams[key].configurations.items()))
+    opening, refinements = _opening(streams[key]), _refinements(streams[key])
+    configuration = opening[0][0]
     timed = _uses_capture_times(source, frames(), key, configuration.time_base)
     source.skipped.clear()  # the same packets are about to be read again
     keys = (
@@ -173,10 +196,11 @@ def read_stream(source: Source, frames: Frames) -> Iterator[Packets]:
         "max_time_error_s",
     )
     settings = {name: value for name, value in source.mapping.given().items() if name in keys}
-    decoder = make_decoder("c37118", [convert(settings | {"pmu": idcode}, Channels, source.path)])
+    decoder = C37118Decoder("c37118", [convert(settings | {"pmu": idcode}, Channels, source.path)])
     # With one configuration throughout, it also serves the data that came before it.
-    if len(streams[key].configurations) == 1 or source.mapping.configuration:
-        decoder.decode(first)
+    if len(streams[key].configurations) == len(opening) or source.mapping.configuration:
+        for known in opening:
+            decoder.configure(*known)
 
     def rows() -> Iterator[tuple[float, ...]]:
         seen = False
@@ -186,6 +210,7 @@ def read_stream(source: Source, frames: Frames) -> Iterator[Packets]:
             if not envelope:
                 if captured.frame[:1] == b"\xaa":
                     source.skipped["damaged frames"] += 1
+                    decoder.decode(captured.frame)  # it may have been a CFG-3
                 continue
             arrival, is_data = captured.time if timed else math.nan, envelope.kind == c37118.Kind.DATA
             if envelope.idcode != key[1] and (is_data or envelope.idcode != configuration.idcode):
@@ -194,7 +219,14 @@ def read_stream(source: Source, frames: Frames) -> Iterator[Packets]:
                 if is_data:
                     yield *Frame(envelope.soc + envelope.fraction / configuration.time_base), arrival
                 continue
-            for reading in decoder.decode(captured.frame):
+            readings = decoder.decode(captured.frame)
+            if envelope.kind == c37118.Kind.CFG2:
+                with suppress(ValueError):
+                    if third := refinements.pop(c37118.decode_configuration(envelope), None):
+                        decoder.configure(third, c37118.Kind.CFG3)
+            for warning in decoder.warnings.values() if is_data else ():
+                source.note(f"warning: {warning}")
+            for reading in readings:
                 detail = re.sub(r"channels\.(\w+)", r"--log \1", reading.detail)
                 if reading.problem == "no_channel" and not seen:
                     raise source.error(detail)

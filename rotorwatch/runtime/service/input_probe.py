@@ -19,11 +19,18 @@ async def probe_inputs(estimator: SiteEstimator, broker: BrokerAccess | None, se
     if estimator.site.fleet:
         topics.append((-1, input_topic(estimator.site.fleet.name)))
 
+    starting = [set(connection.units) for connection in connections]
+
     def receive(source: int, payload: bytes) -> None:
         if source < 0:
             estimator.receive_table(payload, time.time())
-        else:
-            estimator.receive(source, payload, time.time())
+            return
+        estimator.receive(source, payload, time.time())
+        # Joining a running stream costs frames until its configuration comes. They are counted, but are no fault.
+        for index in [index for index in starting[source] if any(estimator.engine.fates(index).values())]:
+            starting[source].remove(index)
+            if (reasons := estimator.reviewers[index].drops.keys()) and reasons <= {"no_configuration", "no_channel"}:
+                estimator.review(index)
 
     async def subscribe(broker: BrokerAccess) -> None:
         try:

@@ -23,7 +23,7 @@ from rotorwatch.errors import InputError
 from rotorwatch.files import convert, read_toml
 from rotorwatch.runtime.engine.core import FilterDesign
 from rotorwatch.runtime.findings.settings import FindingSettings
-from rotorwatch.runtime.transport.addresses import parse_url
+from rotorwatch.runtime.transport.addresses import Address, parse_url
 from rotorwatch.runtime.transport.broker import BrokerSettings, input_topic
 
 Clock = Literal["wall", "stream", "lockstep"]
@@ -46,20 +46,45 @@ class ConnectionSettings(Settings, frozen=True, kw_only=True):
     topic: str | None = None
     url: str | None = None
     idcode: Annotated[int, msgspec.Meta(ge=1, le=65534)] | None = None
+    data_url: str | None = None
+    interface: str | None = None
 
     def __post_init__(self) -> None:
         if self.format not in FORMATS:
             raise ValueError(f"format {self.format!r:.40} is unknown; use one of {', '.join(FORMATS)}")
         if (self.topic is None) == (self.url is None):
             raise ValueError("give either a topic on the broker or the url of a device")
-        if self.url and not self.url.startswith("udp-listen:") and (self.format != "c37118" or self.idcode is None):
+        if self.url is not None:
+            parse_url(self.url, ("tcp", "udp", "udp-listen"))
+        if self.asks and (self.format != "c37118" or self.idcode is None):
             raise ValueError('a tcp:// or udp:// device needs format = "c37118" and its stream\'s idcode')
+        if self.data_url is not None and not (self.url or "").startswith("tcp:"):
+            raise ValueError("data_url is for a device that takes its commands at a tcp:// url")
+        self._check_multicast()
         levels = (self.topic or "").split("/")
         misplaced = any(len(level) > 1 and {"+", "#"} & set(level) for level in levels) or "#" in levels[:-1]
         if self.topic is not None and (misplaced or not self.topic.isprintable() or levels in ([""], ["$share"])):
             raise ValueError(f"{self.topic!r:.60} is not an MQTT topic")
         if levels[0] == "$share":
             raise ValueError("a shared subscription would split the PMU's stream; use the plain topic")
+
+    def _check_multicast(self) -> None:
+        group = self.port[0] if self.port and self.port[0].is_group else None
+        if group and ":" in group.host:
+            raise ValueError("multicast is for IPv4 groups only, from 224.0.0.0 to 239.255.255.255")
+        if self.interface is not None and not (group and is_valid_name(self.interface)):
+            raise ValueError("interface is the address or name on which a udp-listen:// url joins a multicast group")
+
+    @property
+    def asks(self) -> bool:
+        """Whether the device is sent commands."""
+        return self.url is not None and not self.url.startswith("udp-listen:")
+
+    @property
+    def port(self) -> tuple[Address, str | None] | None:
+        """The address that it listens on, and the interface."""
+        url = self.data_url if self.asks else self.url
+        return None if url is None else (parse_url(url, ["udp-listen"]), self.interface)
 
 
 class OutputSettings(Settings, frozen=True, kw_only=True):
@@ -157,7 +182,7 @@ class Site:
             raise InputError("a lockstep run is not recorded, since its simulator can repeat it; remove record")
         if self.fleet and self.service.clock == "lockstep":
             raise InputError("a fleet cannot run in lockstep; use the stream clock")
-        listening = [c.settings.name for c in self.connections if (c.settings.url or "").startswith("udp-listen:")]
+        listening = [c.settings.name for c in self.connections if c.settings.url and not c.settings.asks]
         for index, output in enumerate(self.outputs):
             if output.unit not in names and (output.unit or (output.format != "json" and len(names) > 1)):
                 raise InputError(f"output[{index}].unit: name one of the units, such as {names[0]!r}")
@@ -237,18 +262,25 @@ def _site(file: _SiteFile, designs: Sequence[FilterDesign], worker: Worker, fore
 
 
 def _share(file: _SiteFile, designs: Sequence[FilterDesign], worker: Worker) -> Site:
-    """The units on one connection stay together, so that a device is asked for its stream only once."""
+    """The units on one connection or UDP port stay together, so that it is opened only once."""
+    first_on_port = {settings.port: settings.name for settings in reversed(file.connection) if settings.port}
+    leaders = {settings.name: first_on_port[settings.port] for settings in file.connection if settings.port}
+    kept = {settings.name for settings in file.connection if worker.owns(leaders.get(settings.name, settings.name))}
     pairs = list(zip(file.unit, designs, strict=True))
-    ours = [(unit, design) for unit, design in pairs if worker.owns(unit.connection or design.unit.name)]
+    ours = [
+        (unit, design)
+        for unit, design in pairs
+        if (unit.connection in kept if unit.connection else worker.owns(design.unit.name))
+    ]
     if not ours:
         raise InputError(f"no unit falls to worker {worker.number} of {worker.total}; use fewer workers")
     names = {design.unit.name for _, design in ours}
     file = replace(
         file,
         unit=[unit for unit, _ in ours],
-        connection=tuple(connection for connection in file.connection if worker.owns(connection.name)),
+        connection=tuple(connection for connection in file.connection if connection.name in kept),
         output=tuple(
-            out for out in file.output if out.unit in {None, *names} and (not out.reply_to or worker.owns(out.reply_to))
+            out for out in file.output if out.unit in {None, *names} and (not out.reply_to or out.reply_to in kept)
         ),
     )
     foreign = [design.unit.name for design in designs if design.unit.name not in names]
@@ -258,6 +290,7 @@ def _share(file: _SiteFile, designs: Sequence[FilterDesign], worker: Worker) -> 
 def _connections(file: _SiteFile, designs: Sequence[FilterDesign]) -> list[Connection]:
     names, connections = [settings.name for settings in file.connection], []
     _require_unique(names, "connections are")
+    sharers = Counter(settings.port for settings in file.connection)
     for index, (unit, design) in enumerate(zip(file.unit, designs, strict=True)):
         if unit.connection is None and unit.channels != Channels():
             raise InputError(f"unit[{index}] has channels but no connection; name the one that they are on")
@@ -272,7 +305,10 @@ def _connections(file: _SiteFile, designs: Sequence[FilterDesign]) -> list[Conne
                 raise InputError("no unit uses it; name it in a unit's `connection`, or remove it")
             if settings.format != "json" and not all(designs[index].unit.reads_phasors for index in units):
                 raise InputError("the infinite-bus model reads p_pu, which only the json format has")
+            if settings.port and sharers[settings.port] > 1 and settings.format != "c37118":
+                raise InputError("only c37118 connections can share a UDP port; give it a port of its own")
             decoder = make_decoder(settings.format, [file.unit[index].channels for index in units])
+            decoder.can_ask = settings.asks
             if settings.format in LAYOUTS:
                 decoder.rate = designs[units[0]].unit.pmu.rate  # turns their counters into time
         except InputError as error:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
+from ipaddress import ip_address
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
@@ -15,6 +16,13 @@ class Address(NamedTuple):
     scheme: str
     host: str
     port: int
+
+    @property
+    def is_group(self) -> bool:
+        """Whether the host is a multicast address."""
+        with suppress(ValueError):
+            return ip_address(self.host).is_multicast
+        return False
 
 
 def parse_url(url: str, schemes: Sequence[str], any_port: bool = False) -> Address:
@@ -35,9 +43,10 @@ def cause(error: OSError) -> str:
 
 
 @contextmanager
-def binding(label: str) -> Iterator[None]:
+def binding(label: str, interface: str | None = None) -> Iterator[None]:
     """Explains a failure to listen."""
     try:
         yield
     except OSError as error:
-        raise RotorwatchError(f"{label}: cannot listen: {cause(error)}; check the host and port") from None
+        suspects = f"the port, and that this host has the interface {interface!r}" if interface else "the host and port"
+        raise RotorwatchError(f"{label}: cannot listen: {cause(error)}; check {suspects}") from None

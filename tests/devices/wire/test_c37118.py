@@ -3,9 +3,7 @@ import itertools
 import math
 import random
 import re
-import shutil
 import struct
-import subprocess
 from dataclasses import replace
 
 import dpkt
@@ -18,7 +16,7 @@ from rotorwatch.devices.wire.c37118_stream import Splitter
 from rotorwatch.devices.wire.channels import Channels
 from rotorwatch.devices.wire.decoders import make_decoder
 from tests.support.recordings import FIELD
-from tests.support.wire_tools import three_phases
+from tests.support.wire_tools import assert_as_tshark, dissect, repaired, three_phases, write_pcap
 
 CAPTURES = FIELD.parent / "c37118"
 needs_captures = pytest.mark.skipif(not CAPTURES.exists(), reason="the captures are not here")
@@ -75,46 +73,6 @@ def decoder_for(configuration=PLAIN, kind=Kind.CFG2, **settings):
 def problem(decoder, payload):
     (reading,) = decoder.decode(payload)
     return reading.problem
-
-
-def repaired(frame):
-    frame = frame[:2] + len(frame).to_bytes(2) + frame[4:-2]
-    return frame + c37118.checksum(frame).to_bytes(2)
-
-
-def write_pcap(path, frames):
-    with path.open("wb") as file:
-        writer = dpkt.pcap.Writer(file)
-        for frame in frames:
-            udp = dpkt.udp.UDP(sport=4713, dport=4713, ulen=8 + len(frame), data=frame)
-            ip = dpkt.ip.IP(src=b"\x7f\0\0\1", dst=b"\x7f\0\0\2", p=17, data=udp)
-            writer.writepkt(bytes(dpkt.ethernet.Ethernet(data=ip)), 0)
-    return path
-
-
-def dissect(path):
-    if not shutil.which("tshark"):
-        pytest.skip("tshark is not installed")
-    command = ["tshark", "-n", "-r", path, "-V", "-O", "synphasor"]
-    return subprocess.run(command, capture_output=True, check=True, encoding="utf-8").stdout
-
-
-def assert_as_tshark(text, data):
-    def numbers(pattern):
-        return [float(number) for number in re.findall(pattern, text)]
-
-    blocks = [block for sample in data for block in sample.blocks]
-    ours = [phasor for block in blocks for phasor in block.phasors]
-    theirs = [complex(float(x), float(y)) for x, y in re.findall(r"alt +(\S+)\+j *(\S+)[VA]", text)]
-    assert ours and ours == approx(theirs, abs=1e-3, rel=1e-6)
-    assert [b.frequency for b in blocks] == approx(numbers(r"[Aa]ctual frequency(?: value)?: ([\d.]+)"), abs=1e-3)
-    assert [b.rocof for b in blocks] == approx(numbers(r"change of frequency: ([-\d.e]+)"), abs=1e-3)
-    assert [a for b in blocks for a in b.analogs] == approx(numbers(r'Analog value #\d+: ".*", ([-\d.]+)'), abs=1e-3)
-    words = [int(word, 16) for word in re.findall(r"Digital status word #\d+: (0x\w+)", text)]
-    assert [word for block in blocks for word in block.digitals] == words
-    milliseconds = numbers(r"Fraction of second: (\S+)\n +Measurement data")
-    assert [sample.time % 1 * 1e3 for sample in data] == approx(milliseconds, abs=2e-3)
-    assert set(re.findall(r"Checksum Status: (\w+)", text)) == {"Good"}
 
 
 @pytest.mark.parametrize(
@@ -282,12 +240,13 @@ def test_data_needs_its_own_configuration():
         assert not decoder.wants_configuration()
         assert problem(decoder, stranger) == "no_configuration" and decoder.wants_configuration()
     decoder = decoder_for()
-    (fragment,) = decoder.decode(repaired(VECTORS["CFG-3"][:14] + b"\0\1" + VECTORS["CFG-3"][16:]))
-    assert "fragments" in fragment.detail and problem(decoder, data_frame()) == "no_configuration"
+    (cut_short,) = decoder.decode(repaired(VECTORS["F-cfg"][:-4]))
+    assert "shorter" in cut_short.detail and problem(decoder, data_frame()) == "no_configuration"
 
 
-def test_data_is_withheld_on_both_edges_of_a_change():
+def test_data_is_withheld_on_both_edges_of_a_change_where_the_device_can_be_asked():
     decoder = decoder_for()
+    decoder.can_ask = True
     assert problem(decoder, data_frame()) is None
     for stat, rate in ((0x400, 50), (0, 25)):
         assert [problem(decoder, data_frame(stat)) for _ in range(2)] == ["no_configuration"] * 2
@@ -300,7 +259,7 @@ def test_a_configuration_sent_ahead_of_the_change_is_enough():
     decoder = decoder_for()
     assert problem(decoder, data_frame(0x400)) is None
     decoder.decode(c37118.encode_configuration(replace(PLAIN, rate=25)))
-    assert problem(decoder, data_frame()) is None and decoder.wants_configuration()
+    assert problem(decoder, data_frame()) is None and decoder.wants_configuration() and not decoder.warnings
 
 
 def test_the_splitter_finds_every_frame_among_garbage():
