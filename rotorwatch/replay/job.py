@@ -82,7 +82,9 @@ def _outcome(log: Log, playback: Playback) -> Outcome:
     doubts, events = playback.warnings, [event.as_dict() for event in playback.events]
     if log.recording and log.recording.unit != name:
         doubts.insert(0, f"this is a recording of {log.recording.unit}, and the design is for {name}")
-    return Outcome(name, statuses, playback.out_of_region, list(log.notes), lines, doubts, events)
+    doubts += [note.removeprefix("warning: ") for note in log.notes if note.startswith("warning: ")]
+    notes = [note for note in log.notes if not note.startswith("warning: ")]
+    return Outcome(name, statuses, playback.out_of_region, notes, lines, doubts, events)
 
 
 class Replay:
