@@ -88,13 +88,16 @@ def repaired(frame):
     return frame + c37118.checksum(frame).to_bytes(2)
 
 
-def write_pcap(path, frames):
+def write_pcap(path, frames, most=1 << 16):
+    """A datagram of over `most` bytes goes in IP fragments."""
     with path.open("wb") as file:
         writer = dpkt.pcap.Writer(file)
-        for frame in frames:
-            udp = dpkt.udp.UDP(sport=4713, dport=4713, ulen=8 + len(frame), data=frame)
-            ip = dpkt.ip.IP(src=b"\x7f\0\0\1", dst=b"\x7f\0\0\2", p=17, data=udp)
-            writer.writepkt(bytes(dpkt.ethernet.Ethernet(data=ip)), 0)
+        for number, frame in enumerate(frames):
+            udp = bytes(dpkt.udp.UDP(sport=4713, dport=4713, ulen=8 + len(frame), data=frame))
+            for start in range(0, len(udp), most):
+                ip = dpkt.ip.IP(src=b"\x7f\0\0\1", dst=b"\x7f\0\0\2", p=17, data=udp[start : start + most])
+                ip.id, ip.offset, ip.mf = number % 65536, start // 8, start + most < len(udp)
+                writer.writepkt(bytes(dpkt.ethernet.Ethernet(data=ip)), 0)
     return path
 
 

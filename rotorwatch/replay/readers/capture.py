@@ -11,6 +11,7 @@ import dpkt
 
 from rotorwatch.devices.wire import c37118
 from rotorwatch.devices.wire.c37118_stream import Splitter
+from rotorwatch.replay.readers.ip_fragments import reassembled
 from rotorwatch.replay.readers.source import Source
 
 MAX_FLOWS = 2000
@@ -90,9 +91,7 @@ def _packets(source: Source, file: IO[bytes], is_pcapng: bool) -> Iterator[tuple
                 except (dpkt.Error, struct.error, IndexError, AttributeError):
                     source.skipped["unreadable packets"] += 1
                     continue
-                if isinstance(packet, dpkt.ip.IP) and (packet.mf or packet.offset):
-                    source.skipped["IP fragments"] += 1
-                elif isinstance(packet, dpkt.ip.IP | dpkt.ip6.IP6):
+                if isinstance(packet, dpkt.ip.IP | dpkt.ip6.IP6):
                     yield float(time), packet
         except dpkt.NeedData:
             source.skipped["packets cut off"] += 1
@@ -105,7 +104,7 @@ def pcap_frames(source: Source, file: IO[bytes], is_pcapng: bool) -> Iterator[Ca
     def close(key: tuple[str, int, bytes, int]) -> Iterator[Captured]:
         return (Captured(key[0], *piece) for piece in flows.pop(key, _Flow()).drain(0))
 
-    for time, packet in _packets(source, file, is_pcapng):
+    for time, packet in reassembled(_packets(source, file, is_pcapng), source.skipped):
         sender, segment = str(ip_address(packet.src)), packet.data
         if isinstance(segment, dpkt.udp.UDP):
             yield from (Captured(sender, time, piece) for piece in c37118.split(bytes(segment.data)))

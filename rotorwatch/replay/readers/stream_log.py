@@ -202,6 +202,10 @@ def read_stream(source: Source, frames: Frames) -> Iterator[Packets]:
         for known in opening:
             decoder.configure(*known)
 
+    def note_warnings() -> None:
+        for warning in decoder.warnings.values():
+            source.note(f"warning: {warning}")
+
     def rows() -> Iterator[tuple[float, ...]]:
         seen = False
         for captured, envelope in _envelopes(frames()):
@@ -224,8 +228,8 @@ def read_stream(source: Source, frames: Frames) -> Iterator[Packets]:
                 with suppress(ValueError):
                     if third := refinements.pop(c37118.decode_configuration(envelope), None):
                         decoder.configure(third, c37118.Kind.CFG3)
-            for warning in decoder.warnings.values() if is_data else ():
-                source.note(f"warning: {warning}")
+            if is_data:
+                note_warnings()
             for reading in readings:
                 detail = re.sub(r"channels\.(\w+)", r"--log \1", reading.detail)
                 if reading.problem == "no_channel" and not seen:
@@ -237,6 +241,7 @@ def read_stream(source: Source, frames: Frames) -> Iterator[Packets]:
                     yield *reading.frame, arrival
                 else:
                     source.skipped[f"frames ({reading.problem})".replace("_", " ")] += 1
+        note_warnings()
 
     stream = rows()
     while chunk := list(islice(stream, CHUNK_FRAMES)):

@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import NamedTuple
 
+import dpkt
 import numpy as np
 import pyarrow.csv
 import pytest
@@ -139,7 +140,8 @@ def true_angles(designs):
 
 @pytest.fixture
 def site_of(tmp_path, designs, monkeypatch):
-    monkeypatch.setattr("rotorwatch.design.file.load_design", lambda _, design=designs("kundur-g1"): design)
+    design = designs("kundur-g1")
+    monkeypatch.setattr("rotorwatch.design.file.load_design", lambda _: design)
 
     def write(scene, output=9):
         units = [
@@ -193,7 +195,8 @@ def test_run_gives_every_unit_every_true_angle(name, bound, designs, site_of, tr
                 rows += message if isinstance(message, list) else [message]
     assert {row["status"] for row in rows} == {"measured"}
     for n in range(len(scene.units)):
-        assert [row["delta_deg"] for row in rows if row["unit"] == f"g{n}"] == approx(true_angles[:COUNT], abs=0.01)
+        angles = [row["delta_deg"] for row in rows if row.get("unit", "g0") == f"g{n}"]
+        assert angles == approx(true_angles[:COUNT], abs=0.01)
     assert list(service.estimator.site.connections[0].decoder.warnings) == ["configuration"] * scene.warns
 
 
@@ -221,7 +224,7 @@ def test_tshark_agrees_on_the_frames(tmp_path):
     assert_as_tshark(text, data)
     assert re.findall(r"Configuration changed: (\w+)", text)[:4] == ["No", "No", "Within", "Within"]  # a minute
     assert "send CFG-3" in text and text.count("(Stream source ID): 42") == 8
-    assert re.findall(r"Continuation index: (\d+)", text)[-3:] == ["1", "2", "65535"]
+    assert re.findall(r"Data: (\w{4})\w*, CFG-3 Fragmented", text) == ["0001", "0002", "ffff"]
 
 
 @pytest.mark.parametrize("name", ["plain", "change-bit-held", "angle-offset"])
@@ -230,7 +233,8 @@ def test_replay_of_the_files(name, cli, design_file, tmp_path, true_angles):
     table = pyarrow.csv.read_csv(tmp_path / "out.csv").to_pydict()
     assert status == 0 and table["status"] == ["measured"] * 300
     assert table["delta_deg"] == approx(true_angles, abs=0.01)
-    assert ("warning: stream IDCODE 41: STAT announced" in out + err) == (name == "change-bit-held")
+    assert ("warning: stream IDCODE 41: STAT announced" in err) == (name == "change-bit-held")
+    assert "warning" not in out
 
 
 @pytest.mark.parametrize(
@@ -250,6 +254,22 @@ def test_a_captures_cfg3_serves_all_its_data(frames, tmp_path):
         (packets,) = log = Log(path, None, LogMapping(stream="41"))
         np.testing.assert_allclose(packets.frames, plain.frames[:COUNT], atol=0.01, rtol=0)
         assert not log.skipped and "warning" not in str(log.notes)
+
+
+@pytest.mark.parametrize("lost", [0, 1])
+def test_a_cfg3_too_long_for_one_packet_is_joined_from_a_capture(lost, tmp_path):
+    path = write_pcap(tmp_path / "split.pcap", [TURNED_CFG2, CFG3, *TURNED], most=48)
+    if not lost:
+        assert "Configuration Frame 3" in dissect(path)
+    else:
+        with path.open("rb") as file:
+            packets = list(dpkt.pcap.Reader(file))
+        del packets[-(-(8 + len(TURNED_CFG2)) // 48) + 1]
+        with path.open("wb") as file:
+            dpkt.pcap.Writer(file).writepkts(packets)
+    (plain,), (packets,) = Log(FILES / "plain.c37", None), (log := Log(path, None))
+    assert np.allclose(packets.frames, plain.frames[:COUNT], atol=0.01, rtol=0, equal_nan=True) == (not lost)
+    assert ("IP fragments" in log.skipped) == ("no offset is applied" in str(log.notes)) == bool(lost)
 
 
 def test_connections_on_one_port_fall_to_one_worker(designs, site_of):
