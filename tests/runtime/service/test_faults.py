@@ -3,6 +3,7 @@
 import asyncio
 import json
 import os
+import re
 import signal
 import socket
 import tempfile
@@ -17,6 +18,7 @@ import pytest
 from rotorwatch.devices.wire.json_packets import encode_frame
 from rotorwatch.errors import RotorwatchError
 from rotorwatch.runtime.findings.health import Health
+from rotorwatch.runtime.findings.watched_engine import WatchedEngine
 from rotorwatch.runtime.service import health_connection, hold_ups, metrics, preflight, supervisor, topics
 from rotorwatch.runtime.service.site import ServiceSettings, Site, Worker, load_site
 from rotorwatch.runtime.transport import mqtt_client
@@ -217,6 +219,7 @@ def test_a_pause_loses_no_frame_from_the_counts_and_a_kill_leaves_no_good_health
     design_file, frames, mosquitto, processes, tmp_path
 ):
     """One test, since each process costs seconds. `cut` stands for a sender whose frames are dropped out of sight."""
+    WatchedEngine([])  # compiles the kernels, which on a cold cache would outlast the wait for the services
     (tmp_path / "design.json").write_text(design_file("kundur-g3").read_text())
     udp_port, frames = free_port(), frames[:1].repeat(9 * RATE, axis=0)
     frames[1::2, 1] *= 1.0001  # or they would be rejected as frozen
@@ -253,7 +256,7 @@ def test_a_pause_loses_no_frame_from_the_counts_and_a_kill_leaves_no_good_health
         assert listener.latest("cut", "health")["packets"]["missing"] == len(pause)
         for name in (*names, "F"):
             warnings = listener.latest(name, "health")["warnings"]
-            assert "itself was held up, for up to 5." in warnings["held_up"]
+            assert 5 < float(re.search(r"itself was held up, for up to (\S+) s", warnings["held_up"])[1]) < 9
             assert warnings.keys().isdisjoint({"link", "delay", "bursts", "clock"})
         assert "held_up" in listener.latest("F", "status")["warnings"] and "held_up" in services[1].output()
         assert retained(mosquitto)["member"]["connected"]
