@@ -193,3 +193,18 @@ def test_each_unit_gets_every_true_value_however_the_streams_are_mingled(idcodes
     for unit, currents in expected.items():
         frames = [reading.frame for reading in readings if reading.unit == unit]
         assert [cmath.rect(f.i_mag_a, math.radians(f.i_ang_deg)) for f in frames] == approx(currents, abs=1)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_damaged_frames_of_other_streams_never_cost_a_unit_a_frame(seed):
+    rng, (decoder, _) = random.Random(seed), fed(cfg2(), cfg3(), units=[{"pmu": 7}, {"pmu": 300}])
+    other = {"idcode": 300, "name": "other"}
+    sound = [cfg2(**other), cfg3(**other), data(**other), data(0x400, **other), *fragments(cfg3(**other), 3)]
+    for _ in range(300):
+        frame = bytearray(rng.choice(sound))
+        for _ in range(rng.choice([0, 0, 1, 3])):
+            frame[rng.randrange(6, len(frame))] = rng.choice([0, 1, 255, rng.randrange(256)])
+        decoder.decode(repaired(bytes(frame[: rng.choice([None, None, None, rng.randrange(16, len(frame))])])))
+        assert decoder.describe() and set(decoder.warnings) <= {"configuration", "angle_offset", "misread"}
+        (own,) = (reading.frame for reading in decoder.decode(data(angle=0.5)) if reading.unit == 0)
+        assert (own.i_mag_a, own.i_ang_deg) == approx((1000, 0), abs=0.01)
