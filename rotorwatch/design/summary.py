@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from rotorwatch.design.aligned import outage_share
 from rotorwatch.design.file import Design
+from rotorwatch.devices.machines.models import AirGapMachine
 from rotorwatch.devices.machines.region import LANDMARKS, contains, steady_phasors
 from rotorwatch.devices.machines.steady import Phasors
 from rotorwatch.devices.machines.unit import DATA_SHEET, Tolerance, Unit, phasor_machine
@@ -70,6 +71,8 @@ def _aligned(design: Design) -> list[tuple[str, str]]:
             "Frames that the screen rejects, since they are not "
             "lost at random, and those next to a switching, which are trusted less."
         )
+    if isinstance(unit.machine, AirGapMachine) and unit.machine.S10:
+        outside += " The filter approximates this model's saturation; the difference counts as disturbance."
     return [
         (
             "Guaranteed",
