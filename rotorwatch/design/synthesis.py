@@ -9,6 +9,7 @@ from rotorwatch.design.file import Design
 from rotorwatch.design.solver import solver_order
 from rotorwatch.design.theorem6_gain import design_theorem6
 from rotorwatch.devices.machines.models import EQ1, discretise
+from rotorwatch.devices.machines.region import doubts
 from rotorwatch.devices.machines.unit import DATA_SHEET, NOT_GIVEN, Unit, phasor_machine
 from rotorwatch.devices.quantities import spectral_radius
 from rotorwatch.errors import InputError, NoDesignError
@@ -22,9 +23,10 @@ def design_filter(
     note: Callable[[str], None] | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> Design:
-    """Design a certified filter. `method` is auto, theorem6 or aligned; `note` is told why auto passes one over.
+    """Design a certified filter. `method` is auto, theorem6 or aligned; `progress` is told of each step.
 
-    `progress` is told of each step. Raises NoDesignError where none is found, and SolverError if the solvers crash.
+    `note` is told why auto passes a method over, and of doubtful constants. Raises NoDesignError where no design is
+    found, and SolverError if the solvers crash.
     """
     if method not in ("auto", "theorem6", "aligned"):
         raise InputError(f"unknown method {method!r}; use auto, theorem6 or aligned")
@@ -38,6 +40,8 @@ def design_filter(
         raise NoDesignError(f"{_beyond_theorem6(unit)}; use --method aligned")
     if method == "auto" and note:
         note(f"{_beyond_theorem6(unit)}; taking the aligned method.")
+    if note and (unreal := doubts(phasor_machine(unit))):
+        note(f"Note: {'; '.join(unreal)}. The design may take longer, cover less, or fail.")
     if unit.tolerance is NOT_GIVEN:
         unit = replace(unit, tolerance=DATA_SHEET)
     unit, result, figures = design_aligned(unit.with_defaults(), solver, progress or (lambda step: None))

@@ -1,6 +1,7 @@
 """How planning cases write a winding or a saturation that is not there, and what a unit file has in its place."""
 
 from rotorwatch.devices.importers.dynamics import Sheet
+from rotorwatch.devices.machines.region import REAL_TQ10_S
 
 IDLE_DAMPER_S = 0.03  # any time constant would do for a winding that has no effect
 TOKEN_SATURATION = 1e-3
@@ -22,9 +23,10 @@ def _no_saturation(sheet: Sheet) -> Sheet:
 def _idle_dampers(sheet: Sheet) -> Sheet:
     for axis in () if "xq2" in sheet.constants else "dq":  # the models with x″q take 0 as it stands
         known = sheet.constants
-        if known.get(f"T{axis}20") == 0 and known.get(f"x{axis}1") == known["xd2"] and known[f"T{axis}10"] > 0:
-            time = min(IDLE_DAMPER_S, known[f"T{axis}10"] / 2)
-            note = f"x″ = x′{axis} leaves no {axis}-axis damper, so T″{axis}0 = {time:g} s, for 0, has no effect"
+        slow, fast = known.get(f"T{axis}10", 0), known.get(f"T{axis}20", 0)
+        if slow > 0 and (fast == 0 or fast >= slow) and known[f"x{axis}1"] == known["xd2"]:
+            time = min(IDLE_DAMPER_S, slow / 2)
+            note = f"x″ = x′{axis} leaves no {axis}-axis damper, so T″{axis}0 = {time:g} s, for {fast:g}, has no effect"
             sheet = _changed(sheet, note, **{f"T{axis}20": time})
     return sheet
 
@@ -42,7 +44,8 @@ def _salient_as_round(sheet: Sheet) -> Sheet:
     if (
         sheet.model not in ("genrou", "genroe")
         or known["xq1"] != known["xq"]
-        or not 0 <= known["Tq10"] <= known["Tq20"]
+        or known["Tq10"] < 0
+        or known["Tq20"] < known["Tq10"] <= REAL_TQ10_S
     ):
         return sheet
     note = (

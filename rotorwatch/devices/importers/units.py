@@ -15,7 +15,7 @@ from rotorwatch.devices.importers.habits import plainly
 from rotorwatch.devices.importers.raw import Case
 from rotorwatch.devices.importers.records import Record
 from rotorwatch.devices.importers.step_up import step_up
-from rotorwatch.devices.machines.region import capability_region, contains, steady_phasors, unreal_saturation
+from rotorwatch.devices.machines.region import capability_region, contains, doubts, steady_phasors
 from rotorwatch.devices.machines.unit import Unit, phasor_machine
 from rotorwatch.errors import InputError
 
@@ -84,8 +84,7 @@ def import_unit(record: ModelRecord, case: Case, options: Options) -> Imported:
         notes.append(f"its bus is at {kilovolts:g} kV, above any stator's; the PMU must measure at that bus")
     body = _toml(f"gen-{bus}-{identifier}", tables | {"pmu": {"rate": options.rate}}, _key_comments(sheet))
     unit = _checked(tomllib.loads(body))
-    if doubt := unreal_saturation(phasor_machine(unit)):
-        notes.append(doubt)
+    notes += doubts(phasor_machine(unit))
     if power:
         notes += _outside_region(unit, case.voltage(bus), power / mva)
     title = f"{record.model} at bus {bus} ({case.bus_name(bus)}), ID {identifier}, from {record.program} data."

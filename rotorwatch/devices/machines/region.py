@@ -6,7 +6,7 @@ import numpy as np
 from msgspec.structs import replace
 from numpy.typing import NDArray
 
-from rotorwatch.devices.machines.models import PhasorMachine
+from rotorwatch.devices.machines.models import ED1, PhasorMachine
 from rotorwatch.devices.machines.steady import Phasors, at_rest
 from rotorwatch.devices.machines.unit import Region
 from rotorwatch.devices.quantities import Array
@@ -27,6 +27,7 @@ LEAST_ROOM = 0.005  # or a condenser, whose iq is 0, would be on the very edge
 CUTS = ((-0.25, 0, 0, -1), (-0.6, 0, 0, -1), (0, 0, -0.7, -1))  # E″q is low only under load, and not with id < 0
 # E″q is how strongly the angle shows in the residual, so the gains differ above and below this value of it.
 SPLIT, OVERLAP = 0.7, 0.04
+REAL_TQ10_S = 10.0  # a longer one is a placeholder
 REAL_SATURATION = 0.6, 2.0  # S10 and S12; each is about twice a heavily saturated machine's
 
 
@@ -39,6 +40,20 @@ def unreal_saturation(machine: PhasorMachine) -> str | None:
         f"the saturation, S10 = {s10:g} and S12 = {s12:g}, is far beyond a real machine's, which is near 0.1 and 0.4; "
         "check it against the open-circuit curve"
     )
+
+
+def unreal_q_winding(machine: PhasorMachine) -> str | None:
+    if ED1 not in machine.states or (seconds := getattr(machine, "Tq10", 0)) <= REAL_TQ10_S:
+        return None
+    return (
+        f"T′q0 = {seconds:g} s is far beyond a real machine's, and an error of E′d that lasts so long cannot be told "
+        "from one of the angle; check it, or use a salient model if there is no such winding"
+    )
+
+
+def doubts(machine: PhasorMachine) -> list[str]:
+    """The constants that are allowed, but stand in the way of a design."""
+    return [doubt for check in (unreal_saturation, unreal_q_winding) if (doubt := check(machine))]
 
 
 def steady_phasors(machine: PhasorMachine, power: Phasors, voltage: float | Array) -> tuple[Phasors, Phasors]:
@@ -92,4 +107,7 @@ def capability_region(machine: PhasorMachine, base: Region, leading: float = 1.0
     low, high = np.floor(100 * (points.min(0) - spare)) / 100, np.ceil(100 * (points.max(0) + spare)) / 100
     sides = {name: (float(low[i]), float(high[i])) for i, name in enumerate(("id", "iq", "ed2", "eq2"))}
     cuts = tuple((*map(float, cut), round(float((points @ cut).max() + 0.01 + room * ROOM[3]), 2)) for cut in CUTS)
+    if base.e2_max == Region().e2_max:  # which is below E″ at rated load if x″ is large
+        needed = np.hypot(points[:, 2], points[:, 3]).max() + LEAST_ROOM
+        base = replace(base, e2_max=max(base.e2_max, float(np.ceil(100 * needed) / 100)))
     return replace(base, **sides, cuts=cuts)

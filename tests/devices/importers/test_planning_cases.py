@@ -5,10 +5,13 @@ import cmath
 import numpy as np
 import pytest
 from msgspec import to_builtins
+from msgspec.structs import replace
 
 from rotorwatch import NoDesignError, design_filter, load_unit
 from rotorwatch.design import aligned_search
-from rotorwatch.devices.machines.region import steady_phasors
+from rotorwatch.design.aligned_lmi import Inequalities
+from rotorwatch.design.summary import describe
+from rotorwatch.devices.machines.region import LANDMARKS, capability_region, contains, steady_phasors
 from tests.support.recordings import ROOT
 
 PLANNING = ROOT / "tests/data/planning"
@@ -144,6 +147,9 @@ def test_what_could_be_misread_is_refused_with_the_reason(run, dynamics, raw, ol
         ("plant.dyr", " 0.7 ", " 0 ", {"model": "gensae", "xq": 1.76}, "x′q = 0.48 has no effect"),
         ("gentpj.dyr", " 0.7 ", " 0 ", {"model": "gentpj", "xq1": 1.76, "Tq10": 0}, "x′q = 0.48 has no effect"),
         ("xq1-equals-xq.dyr", " 0.25 ", " 0.1 ", {"model": "gensae", "Tq20": 0.1}, "one q-axis winding"),
+        ("xq1-equals-xq.dyr", " 0.25 ", " 999 ", {"model": "gensae", "Tq20": 0.1}, "one q-axis winding"),
+        ("plant.dyr", " 0.7 ", " 999 ", {"model": "genrou", "Tq10": 999}, "T′q0 = 999 s is far beyond"),
+        ("plant.dyr", "0.06  3.9 0.0  1.85 1.76 0.29 0.48", "1 3.9 0 1.85 1.76 0.29 0.21", {"Tq20": 0.03}, "for 1,"),
         ("genqec.dyr", "1  1  6.2", "1 -1 6.2", {"S10": 0, "S12": 0}, "no saturation"),
         ("genqec.dyr", "1  1  6.2", "1 2 6.2", PSLF, ""),
         ("genqec.dyr", "250.0, 60.0", "576, 0", {"rated_mva": 640, "Kw": 0.2, "xq2": 0.42}, "not its rating"),
@@ -175,6 +181,13 @@ def test_a_round_rotor_without_its_slow_winding_keeps_its_steady_angle(run):
     assert type(salient) is not type(round_rotor) and cmath.isclose(one, other)
 
 
+def test_the_default_region_holds_rated_load_behind_a_large_subtransient_reactance(run):
+    unit = run("plant.dyr", old="0.29 0.48 0.21", new="0.62 0.9 0.51")[2][101]
+    rated = steady_phasors(unit.machine, np.array([*LANDMARKS.values()]), 1.05)
+    assert contains(capability_region(unit.machine, unit.region), *rated).all()
+    assert capability_region(unit.machine, replace(unit.region, e2_max=1.2)).e2_max == 1.2
+
+
 def test_a_dyd_file_is_known_under_any_name(cli, tmp_path):
     (tmp_path / "models.txt").write_text((PLANNING / "plant.dyd").read_text())
     status, out, _ = cli("import", tmp_path / "models.txt", PLANNING / "plant.raw", "-o", tmp_path)
@@ -187,12 +200,25 @@ def test_a_machine_that_imports_designs_over_the_capability_curve(run, name):
     for unit in run(name)[2].values():
         design = design_filter(unit)
         assert design.unit.region.cuts and design.figures["error_vs_kalman"] < 1.3
+        said = dict(describe(design))
+        assert ("approximates" in said["Not guaranteed"]) == name.startswith(("gentpj", "genqec"))
+        assert "Not certified" not in said["Region"] or name == "s12-large.dyr"
 
 
-def test_a_design_that_is_refused_names_an_unreal_saturation(run, monkeypatch):
+def test_a_design_names_an_unreal_saturation_before_it_searches_and_if_it_is_refused(run, monkeypatch):
     monkeypatch.setattr(aligned_search, "_search", lambda *_: None)
-    unit = run("s12-large.dyr")[2][101]
+    unit, said = run("s12-large.dyr")[2][101], []
     with pytest.raises(NoDesignError, match=r"S10 = 1\.6 and S12 = 6\.2, is far beyond"):
-        design_filter(unit)
+        design_filter(unit, "aligned", note=said.append)
     with pytest.raises(NoDesignError, match="link; give a small"):
-        design_filter(run("plant.dyr")[2][101])
+        design_filter(run("plant.dyr")[2][101], "aligned", note=said.append)
+    assert len(said) == 1 and "S10 = 1.6 and S12 = 6.2" in said[0]
+
+
+@pytest.mark.slow
+def test_a_search_that_stalls_moves_on_to_a_smaller_region_while_there_is_one(run, monkeypatch):
+    monkeypatch.setattr(Inequalities, "step_towards", lambda _, schedule, *rest: (schedule, 0.4))
+    unit, steps = run("tq10-zero.dyr")[2][102], []
+    with pytest.raises(NoDesignError):
+        design_filter(replace(unit, pmu=replace(unit.pmu, rate=10)), progress=steps.append)
+    assert "".join(step.split()[-3] for step in steps) == "1212121234"
