@@ -117,6 +117,15 @@ def test_the_comtrade_package_reads_the_same_values(tmp_path, form):
     assert np.allclose(frames[:, 0] - frames[0, 0], theirs.time, atol=2e-6)
 
 
+@pytest.mark.parametrize("first", [0, 1, 1001])
+def test_a_record_that_was_cut_short_is_refused(tmp_path, first):
+    record = Record(0, **STANDARD | {"first": first}, form="ASCII")
+    text, data = record.parts()
+    for stated in (text, text.replace(f",{first + ROWS - 1}\r", f",{ROWS}\r")):
+        with pytest.raises(InputError, match="holds 30 samples, fewer"):
+            record.read(tmp_path, (stated, b"".join(data.splitlines(keepends=True)[:30])))
+
+
 def test_a_rate_that_the_stamps_contradict_is_asked_about(tmp_path):
     record = Record(0, **STANDARD)
     text, data = record.parts()

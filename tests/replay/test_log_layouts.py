@@ -123,13 +123,30 @@ def test_other_tools_names_are_read_in_columns_and_in_rows(path, seed, monkeypat
     monkeypatch.setattr(csv_table, "BLOCK_CHARACTERS", 4000)
     monkeypatch.setattr(long_table, "CHUNK_ROWS", 40)
     time, tag, value = chance.choice(
-        [("Timestamp", "Tag", "Value"), ("time", "PointTag", "val"), ("ts", "Name", "Value")]
+        [("Timestamp", "Tag", "Value"), ("time", "PointTag", "val"), ("ts", "_field", "_value")]
     )
     rows = pd.DataFrame({time: run.stamps()} | columns).melt(time, var_name=tag, value_name=value)
     rows["Quality"] = np.where(np.tile(run.bad, len(columns)), "Bad", "Good")
     rows = chance.choice([rows, rows.sort_values(time), rows.sample(frac=1, random_state=seed)])
     rows[chance.sample(list(rows), 4)].to_csv(path, index=False)
     run.assert_read(read(path, "angle_unit=deg"), gap=True)
+
+
+def test_a_tools_angles_are_degrees_where_the_values_allow_it(path):
+    run = Run(Random(0))
+    run.values["ia"] = run.values["va"] - 1  # too close to tell by
+    columns = run.columns(NAMES[3].replace("@", "ELM"))
+    assert np.allclose(read(run.write(path, columns))[:, 2], run.values["va"])
+    with pytest.raises(InputError, match="angle_unit"):
+        read(run.write(path, {name: np.radians(each) if "Angle" in name else each for name, each in columns.items()}))
+
+
+@pytest.mark.parametrize(("separator", "end"), [(",", ""), (",", ","), (";", ""), ("\t", "")])
+def test_a_header_in_one_pair_of_quotes_survives_being_saved_again(path, separator, end):
+    header, *rows = (CASES / "quoted-header.csv").read_text().splitlines()
+    lines = ["Export of unit 1", header, "# Source: Elm", *(row.replace(",", separator) for row in rows)]
+    path.write_text("".join(f"{line}{end}\n" for line in lines))
+    assert np.array_equal(read(path), read(CASES / "quoted-header.csv"), equal_nan=True)
 
 
 def test_a_tag_with_two_values_at_one_time_is_refused(path):
@@ -164,6 +181,7 @@ FLAGS = [
     ("Time Quality", 0, 15),
     ("TimeQuality", "Locked", "Unlocked"),
     ("Quality", "Good", "Bad"),
+    ("OPC Quality", 192, 0),
     ("SYNC", 0, 1),
     ("UNLK", 0, 2),
     ("Data Error", 0, 2),

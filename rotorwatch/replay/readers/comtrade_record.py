@@ -93,10 +93,11 @@ class ComtradeRecord:
     def read(self, numbers: list[int], texts: list[int], codes: Sequence[int] = ()) -> Iterator[dict[int, Any]]:
         wanted, times = [i for i in (*numbers, *texts, *codes) if i], SampleTimes(self._source, self._settings)
         samples = self._ascii if self._settings.form == "ASCII" else self._binary
-        count, last = 0, 0.0
+        count, first, last = 0, 0.0, 0.0
         for block in samples([_NUMBER, _STAMP, *(self._fields[i] for i in wanted)]):
             if not len(block[_NUMBER]):
                 continue
+            first = first if count else block[_NUMBER][0]
             count, last = count + len(block[_NUMBER]), block[_NUMBER][-1]
             with np.errstate(all="ignore"):
                 chunk: dict[int, Any] = {i: self._values(i, block[self._fields[i]]) for i in wanted}
@@ -104,7 +105,7 @@ class ComtradeRecord:
             yield chunk | {i: pa.array(chunk[i]).cast(pa.string()) for i in texts if i} | {0: time}
         # Writers state either the count or the last number, and start from 0, from 1 or from anywhere.
         stated = self._settings.rates[-1][1]
-        if max(count, last) < stated < UNKNOWN_COUNT:
+        if max(count, last - first + 1, last if first <= stated else 0) < stated < UNKNOWN_COUNT:
             raise self._source.error(f"holds {count} samples, fewer than the {stated} that it states; copy it again")
         if 0 < stated < min(count, last):
             self._source.note(f"the record states {stated} samples, and all the {count} that it holds are read")

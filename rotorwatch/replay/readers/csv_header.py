@@ -72,8 +72,8 @@ def _by_shape(lines: list[str], separator: str) -> Head | None:
             continue
         elif 2 * _filled(row) > used and (separator != " " or len(row) == width):
             header.insert(0, row)
-        elif not header and len(row) == width:
-            continue  # remarks on a few of the columns
+        elif not header and (len(row) == width or lines[at].startswith("# ")):
+            continue  # remarks on a few of the columns, or on the file
         else:
             columns = [cells for cells in zip(*header, strict=False) if any(cells)]
             if len(set(columns)) == len(columns) or _filled(row) < 2:
@@ -87,14 +87,22 @@ def _by_shape(lines: list[str], separator: str) -> Head | None:
 
 
 def _unquoted(lines: list[str], separator: str) -> list[str]:
-    """Undoes the quotes that a CSV writer puts around a whole row, when it is given one string."""
+    """Undoes the quotes that a CSV writer puts around a whole row, when it is given one string.
+
+    A spreadsheet that saves such a file again keeps the string whole, and may change the separator around it.
+    """
 
     def inside(line: str) -> str:
-        row = _cells(line, separator) if line.lstrip("\ufeff ").startswith('"') else []
-        return row[0] if _filled(row) == 1 and len(_cells(row[0], separator)) in widths else line
+        if _filled(row := _cells(line, separator)) != 1:
+            return line
+        for inner in SEPARATORS[:-1]:
+            if (cells := _cells(row[0], inner)) and len(cells) in widths and not _values(cells):
+                return row[0] if inner == separator else separator.join(cells)
+        return line
 
-    widths = {len(_cells(line, separator)) for line in lines[-3:]} - {0, 1, 2}
-    return list(map(inside, lines))
+    last = [row for row in (_cells(line, separator) for line in lines[-10:]) if _values(row) > 1]
+    widths = {count for row in last for count in (len(row), _filled(row)) if count > 2}
+    return [inside(line) if widths and at < MAX_HEAD_LINES else line for at, line in enumerate(lines)]
 
 
 def find_head(lines: list[str]) -> Head | None:

@@ -35,6 +35,7 @@ _USUALLY_GOOD = {"valid": 1, "SYNC": 0}
 _GOOD_WORDS = re.compile(r"|nan|good|ok|valid|locked|normal|synchroni[sz]ed")
 _BAD_WORDS = re.compile(r"unlocked|unsynchroni[sz]ed|uncertain|suspect|bad.*")
 _TRUTH = {"true": 1, "yes": 1, "y": 1, "false": 0, "no": 0, "n": 0}
+_OPC_GOOD = range(192, 256)  # the quality byte that many historians keep
 _OPENPDC_BITS = 21  # it repeats STAT's objections above the word
 
 
@@ -72,6 +73,7 @@ class Flags:
             for column in layout.get(key, [])
         ]
         self._seen: dict[Column, set[str]] = {}
+        self._by_opc: set[Column] = set()
         self._good = mapping.good_flag
 
     def __call__(self, chunk: dict[int, Any]) -> NDArray[np.bool_]:
@@ -92,6 +94,9 @@ class Flags:
         seen = self._seen.setdefault(column, set())
         if len(seen) < 100:
             seen.update(texts)
+        is_quality = column.coding == "word" and "quality" in column.name.lower()
+        if is_first and is_quality and texts[np.bincount(index).argmax()] == str(_OPC_GOOD.start):
+            self._by_opc.add(column)
         words: NDArray[np.int64] = np.array([self._word(column, text) for text in texts], np.int64)
         if is_first and column.coding in _USUALLY_GOOD and self._good is None:
             self._require_usual_sense(column, texts, index, words)
@@ -131,6 +136,8 @@ class Flags:
     def _coded(self, column: Column, number: int) -> int | None:
         """The number's part of the word; None if it is not clear."""
         coding = column.coding
+        if column in self._by_opc:
+            return 0 if number in _OPC_GOOD else _BAD
         if coding == "PMUERR":  # one bit in the 2005 standard, and two since
             return _BAD * bool(number) if 0 <= number <= 3 else None
         if coding in _FIELDS:

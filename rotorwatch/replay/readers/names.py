@@ -17,9 +17,9 @@ PLAIN = {
 }
 
 _UNITS = {
-    "kV": "k ?v|kilovolts?",
+    "kV": "k ?v(?:olts?)?|kilovolts?",
     "V": "v|volts?",
-    "kA": "k ?a|kiloamp(?:ere)?s?",
+    "kA": "k ?a(?:mps?)?|kiloamp(?:ere)?s?",
     "A": "a|amp(?:ere)?s?",
     "pu": "p ?u|per unit",
     "deg": "deg(?:ree)?s?",
@@ -85,9 +85,9 @@ WHOLE = {
     "fraction": "frac ?sec|fraction(?: of second)?|frac|(?=ms|milli|us|micro|ns|nano)",
     "arrival": "arrival(?: time)?",
     "pmu_column": "(?:pmu|station|device|term(?:inal)?|generator)(?: ?(?:id|name))?|id ?code",
-    "tag": "(?:pi |point )?(?:tag|point|signal|channel|measurement|variable|metric|attribute|stream)(?: ?(?:name|id))?|"
-    "name|quantity|parameter",
-    "value": "(?:tag |point |measured )?(?:value|val|reading)",
+    "tag": "(?:pi |point ?)?(?:tag|point|signal|channel|measurement|variable|metric|attribute|stream|item|sensor|"
+    "series)(?: ?(?:name|id|path))?|name|quantity|parameter|field|key|path",
+    "value": "(?:tag |point |measured |float ?)?(?:value|val|reading)",
     "unit_column": "(?:eng(?:ineering)? ?)?units?(?: of measure)?|uom",
 }
 
@@ -122,6 +122,7 @@ class Column(NamedTuple):
     """`quantity` is a key of the [log] table. Each text is empty where the name does not give it.
 
     `terminal` tells apart the phasors of one PMU, and `coding` says how a column whose quantity is "flag" is read.
+    `usually_degrees` is for the names of a tool that writes its angles so.
     """
 
     position: int
@@ -132,6 +133,7 @@ class Column(NamedTuple):
     pmu: str = ""
     terminal: str = ""
     coding: str = ""
+    usually_degrees: bool = False
 
     @property
     def is_phasor(self) -> bool:

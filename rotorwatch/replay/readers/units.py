@@ -132,6 +132,8 @@ def angle_scale(source: Source, columns: list[Column], angles: list[Array], time
     if not source.mapping.angle_unit:
         inferred, reason = _infer_angle_unit(angles, time, frequency)
         if not unit:
+            if not inferred and columns[0].usually_degrees and math.tau < max(map(typical, angles)) <= 360:
+                inferred, reason = "deg", "the tool that names columns so writes degrees"
             if not (unit := inferred):
                 raise source.error(f"column {columns[0]} has no unit; {ask('angle_unit', 'deg', 'rad')}")
             source.note(f"the angles have no unit and are read in {unit}, since {reason}")

@@ -51,7 +51,10 @@ _LAYOUTS = {
         ),
     ],
 }
-_RULES = [[(re.compile(name, re.IGNORECASE), usual) for name, usual in rules] for rules in _LAYOUTS.values()]
+_RULES = [
+    [(re.compile(name, re.IGNORECASE), usual, tool != "a function of the phasor") for name, usual in rules]
+    for tool, rules in _LAYOUTS.items()
+]
 # The first that is found in free text gives the phase, or its group does.
 _PHASES = [
     (r"\bpos(?:itive)?(?: ?seq|\b)|\bpsq", ""),
@@ -81,7 +84,7 @@ def _stem(name: str) -> tuple[str, str]:
     return (name, "") if re.fullmatch(r"(?i)(?:re|im)\(v\)", name) else split_unit(_bare(name))
 
 
-def _rules(names: list[str]) -> list[tuple[re.Pattern[str], str]]:
+def _rules(names: list[str]) -> list[tuple[re.Pattern[str], str, bool]]:
     stems = [_stem(name)[0] for name in names]
     return [rule for rules in _RULES if any(map(rules[0][0].fullmatch, stems)) for rule in rules]
 
@@ -95,7 +98,7 @@ def read_names(names: list[str]) -> list[Column]:
     rules, columns = _rules(names), []
     for position, name in enumerate(names):
         stem, unit = _stem(name)
-        for pattern, usual in rules:
+        for pattern, usual, is_a_tools in rules:
             if found := pattern.fullmatch(stem):
                 groups = found.groupdict("")
                 column = interpret(position, usual.format_map(groups))
@@ -104,6 +107,7 @@ def read_names(names: list[str]) -> list[Column]:
                     phase=column.phase or phase_in(groups.get("label", "")),
                     pmu=f"{groups['pmu']} {column.pmu}".strip(" _-:./"),
                     terminal=groups.get("terminal", ""),
+                    usually_degrees=is_a_tools,
                 )
                 break
         else:
