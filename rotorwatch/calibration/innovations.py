@@ -31,14 +31,18 @@ from rotorwatch.runtime.engine.jit import Record, Records, entry, kernel
 
 D_AXIS, Q_AXIS, FIELD_CURRENT = range(3)
 CHANNELS = 3
+PACED = (PSI_KD, ED1, PSI_KQ)  # `field_load` does the same for E′q
 LAGS, DEMAND_LAG = 7, 2  # two of the governor, one before the exciter's limits, and the rest beside them
 OUTLIER = 25.0  # an innovation whose square is this many times its variance has half the weight
+NUDGE, LEAST_SHRINKAGE = 1e-4, 0.1
 ANGLE_WALK = 0.3  # rad/√s, where the log has no angle and the rotor's is against the voltage
 
 MODEL = np.dtype(
     [
         ("F", "f8", (STATES, STATES)),
         *((name, "f8", (STATES, DRIVES)) for name in ("gamma0", "gamma1")),
+        # The PACED rows of (F, Γ0, Γ1) at the usual saturation, and their slope with the pace that another gives.
+        *((name, "f8", (len(PACED), STATES + 2 * DRIVES)) for name in ("usual_rows", "per_pace")),
         ("outputs", "f8", (CHANNELS, STATES)),
         ("field_drive", "f8", (DRIVES,)),  # the drive's part of the field current
         *((name, "f8", CURVE) for name in ("curve", "field_curve", "gap_curve")),
@@ -58,7 +62,7 @@ MODEL = np.dtype(
         *((name, "f8", (STATES,)) for name in ("x", "ahead", "h", "gain")),
         *((name, "f8", (DRIVES,)) for name in ("u", "slope")),
         ("lags", "f8", (LAGS,)),
-        *((name, "f8") for name in ("turned_by", "first_efd", "limited", "share", "field_load")),
+        *((name, "f8") for name in ("turned_by", "first_efd", "limited", "share", "last_share", "field_load")),
         *((name, "c16") for name in ("flux", "current", "drive_current", "flux_dq", "current_dq")),
         *((name, "f8") for name in ("saturation", "terminal_voltage", "first_voltage", "first_speed", "supplied")),
     ],
@@ -83,6 +87,10 @@ def run(models: Records, signals: Records, starts: Array, spreads: Array, errors
         for channel in range(CHANNELS):
             if frame.seen and (channel != FIELD_CURRENT or not math.isnan(frame.field_current)):
                 errors[k, channel], variances[k, channel] = _correct(model, frame, channel)
+        if model.saturates_at_gap and frame.seen:
+            shrinkage = _shrinkage(model)
+            errors[k, Q_AXIS] /= shrinkage
+            variances[k, Q_AXIS] /= shrinkage * shrinkage
         _turn(model, model.x[DELTA])
 
 
@@ -92,12 +100,33 @@ def _read(model: Record, frame: Record) -> None:
     voltage = frame.voltage + model.transformer * model.current
     model.flux, model.terminal_voltage = voltage + model.stator * model.current, _size(voltage)
     model.saturation = _saturation_factor(model.curve, _size(model.flux))
-    model.share = 1.0
+    model.share, model.last_share = 1.0, model.share
     if model.saturates_at_gap:  # as `steady.felt` does
         saturation = _saturation_factor(model.gap_curve, _air_gap_level(model.gap, model.flux, model.current))
         model.share, model.field_load = _air_gap_effects(model.gap, saturation, model.flux, model.current)
         model.flux += complex(0.0, model.gap[0] * (model.share - 1)) * model.current
         model.current *= model.share
+
+
+@kernel
+def _shrinkage(model: Record) -> float:
+    """The determinant of the innovations' slope with the measured voltage, which the likelihood must divide out.
+
+    Saturation is read from that voltage, so a steeper curve hides more of its noise, and would seem to fit better.
+    """
+    gap, current = model.gap, model.current_dq / model.share
+    at_gap = model.flux_dq - complex(0.0, gap[0]) * model.current_dq
+    along = at_gap / (_size(at_gap) + 1e-300)
+    flux = at_gap + complex(0.0, gap[0]) * current + NUDGE * along
+    saturation = _saturation_factor(model.gap_curve, _air_gap_level(gap, flux, current))
+    share, field_load = _air_gap_effects(gap, saturation, flux, current)
+    felt, field_load = (share - model.share) * current, field_load - model.field_load
+    moved = complex(0.0, gap[0]) * felt - model.saliency * felt.imag
+    for i in range(STATES):
+        ramp = model.gamma1[i]
+        driven = ramp[ID] * felt.real + ramp[IQ] * felt.imag + ramp[SAT_Q] * field_load
+        moved -= complex(model.outputs[D_AXIS, i], model.outputs[Q_AXIS, i]) * driven
+    return float(max(1 + (moved.real * along.real + moved.imag * along.imag) / NUDGE, LEAST_SHRINKAGE))
 
 
 @kernel
@@ -168,9 +197,24 @@ def _regulate(model: Record, frame: Record) -> tuple[float, float]:
 
 
 @kernel
+def _set_pace(model: Record) -> None:
+    """Saturation at the air gap shortens the time constants. The certified filter cannot follow that, but this can."""
+    excess = (1 / model.share + 1 / model.last_share) / (2 + 2 * model.gap[3] * model.gap[6]) - 1
+    for k in range(len(PACED)):
+        i, usual, slope = PACED[k], model.usual_rows[k], model.per_pace[k]
+        for j in range(STATES):
+            model.F[i, j] = usual[j] + excess * slope[j]
+        for j in range(DRIVES):
+            model.gamma0[i, j] = usual[STATES + j] + excess * slope[STATES + j]
+            model.gamma1[i, j] = usual[STATES + DRIVES + j] + excess * slope[STATES + DRIVES + j]
+
+
+@kernel
 def _predict(model: Record, frame: Record) -> None:
     x, ahead, A, AP, P, F = model.x, model.ahead, model.A, model.AP, model.P, model.F
     tm, efd = _regulate(model, frame)
+    if model.saturates_at_gap:
+        _set_pace(model)
     for i in range(STATES):
         total = (F[i, TM] * tm if i != TM else 0.0) + (F[i, EFD] * efd if i != EFD else 0.0)
         for j in range(STATES):

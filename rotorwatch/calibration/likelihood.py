@@ -21,6 +21,7 @@ ROUGH_START = np.array([0.2, 0.01, 0.3, 0.1, 0.1, 0.1, 0.1, 1.0])
 FIELD_OFFSET = 0.05  # of a measured field voltage: the winding's resistance changes with its temperature
 SPEED_OVER_S = 0.2
 USUAL_FIELD_S = 7.0
+PACE_STEP = 0.05
 
 
 class Innovations(NamedTuple):
@@ -68,6 +69,11 @@ class Likelihood:
         model["curve"], model["field_curve"] = machine.saturation, machine.field_saturation
         model["gap_curve"], model["gap"] = machine.air_gap_saturation, machine.air_gap
         model["saturates_at_gap"] = isinstance(machine, AirGapMachine)
+        if model["saturates_at_gap"]:
+            rows = list(innovations.PACED)
+            model["usual_rows"] = np.hstack([model[name] for name in ("F", "gamma0", "gamma1")])[rows]
+            slower = np.hstack(discretise(machine, (1 - PACE_STEP) * self._step)[:3])[rows]
+            model["per_pace"] = (model["usual_rows"] - slower) / PACE_STEP
         model["wiring"], model["transformer"] = wiring, transformer_of(self.unit)[0]
         model["stator"], model["saliency"] = complex(machine.ra, machine.xd2), machine.saliency
         model["step"], model["excitation"] = self._step, machine.states[-1]

@@ -7,15 +7,25 @@ from msgspec.structs import asdict, replace
 from rotorwatch import InputError, load_unit
 from rotorwatch.calibration.events import MAX_EVENTS, EventFinder
 from rotorwatch.calibration.procedure import calibrate
-from rotorwatch.devices.frames import EFD_IN, I_ANG, I_MAG, TIME, V_ANG, V_MAG
+from rotorwatch.devices.frames import EFD_IN, I_ANG, I_MAG, TIME, V_ANG, V_MAG, Frame
 from rotorwatch.devices.machines.bench import Bench, Event
 from rotorwatch.devices.machines.models import Classical, Gensal, TwoAxis
 from rotorwatch.devices.machines.plant import Plant
 from rotorwatch.devices.machines.unit import DATA_SHEET, Tolerance, Transformer
 from rotorwatch.replay.log import Packets
-from tests.support.calibration_cases import RATING, STEAM_A, calibrated, data_sheet, within_their_widths
+from tests.support.calibration_cases import (
+    RATING,
+    STEAM_A,
+    calibrated,
+    data_sheet,
+    figures,
+    random_events,
+    within_their_widths,
+)
 from tests.support.outages import run
+from tests.support.planning_machines import HYDRO, STEAM, planning_unit
 from tests.support.recordings import ROOT, read_frames
+from tests.support.steady_gain import uncertified
 
 SHEET, TRUE = load_unit(STEAM_A / "datasheet.toml"), load_unit(STEAM_A / "true.toml")
 LOGS = sorted(STEAM_A.glob("event-*.csv"))
@@ -173,3 +183,30 @@ def test_a_wrong_rate_and_the_infinite_bus_model_are_refused():
     [on_bus, *_] = (path for path in (ROOT / "examples").glob("*.toml") if '"infinite-bus"' in path.read_text())
     with pytest.raises(InputError, match="infinite-bus model cannot be calibrated"):
         calibrate(load_unit(on_bus), LOGS)
+
+
+@pytest.mark.parametrize(("model", "constants"), [("gentpj", STEAM), ("genqec", HYDRO)], ids=["gentpj", "genqec"])
+@pytest.mark.slow
+def test_a_wrong_data_sheet_of_an_air_gap_model_is_improved(model, constants):
+    """A likelihood that is not divided by `_shrinkage` puts this GENTPJ's saturation 70 % high."""
+    true = planning_unit(model, constants, 60)
+    *events, check = random_events(np.random.default_rng(0), true, 12)
+    sheet = replace(data_sheet(np.random.default_rng(0), true), tolerance=DATA_SHEET)
+    result = calibrated(sheet, [frames for frames, _ in events])
+    before, after = (figures(uncertified(unit), *check) for unit in (sheet, result.after))
+    assert before.rmse > 1 and after.rmse < 0.5 and after.in_band > 0.95 and error(result, "xq2", true) < 0.03
+
+
+def test_a_salient_gentpj_is_written_back_as_one(cli, tmp_path):
+    planning, unit = ROOT / "tests/data/planning", tmp_path / "gen-102-1.toml"
+    cli("import", planning / "gentpj.dyd", planning / "plant.raw", "-o", tmp_path, "--rate", 30)
+    true, log, new = load_unit(unit), tmp_path / "log.csv", tmp_path / "new.toml"
+    frames, _ = run(Plant(true, Bench(duration=6, event=(Event(kind="fault", at=2.01, size=0.5),))))
+    np.savetxt(log, frames[:, :6], delimiter=",", header=",".join(Frame._fields[:6]), comments="")
+    unit.write_text(unit.read_text().replace("= 0.68", "= 0.85"))
+    status, _, err = cli("calibrate", unit, log, "-o", new, "--dyr", tmp_path / "new.dyr")
+    found = load_unit(new).machine
+    assert status == 0 and type(found) is type(true.machine), err
+    assert (found.Kis, found.curve, found.Tq10) == (0.06, "quadratic", 0)
+    assert found.xq == found.xq1 == pytest.approx(0.68, rel=0.08)
+    assert "'GENTPJ1'" in (tmp_path / "new.dyr").read_text()

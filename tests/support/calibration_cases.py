@@ -21,7 +21,7 @@ from tests.support.outages import run
 from tests.support.recordings import ROOT, replay
 
 STEAM_A = ROOT / "tests/data/calibration/steam-a"
-WRONG_ON_A_DATA_SHEET = ("H", "xd", "xq", "xd1", "xq1", "xd2", "Td10", "Tq10", "Td20", "Tq20")
+WRONG_ON_A_DATA_SHEET = ("H", "xd", "xq", "xd1", "xq1", "xd2", "Td10", "Tq10", "Td20", "Tq20", "xq2")
 RATING = {"rated_mva": 200, "rated_kv": 18, "frequency_hz": 60, "D": 0, "ra": 0.003}
 
 
@@ -47,12 +47,14 @@ def random_unit(random: np.random.Generator, salient: bool, rate: float) -> Unit
 
 
 def data_sheet(random: np.random.Generator, unit: Unit) -> Unit:
-    """Up to ten constants are each 10 to 20 % off."""
+    """Ten constants or so are each 10 to 20 % off."""
     while True:
         values = asdict(unit.machine)
         for name in WRONG_ON_A_DATA_SHEET:
             if name in values:
                 values[name] *= 1 + float(random.choice([-1, 1])) * random.uniform(0.1, 0.2)
+        if values.get("Tq10") == 0:  # a salient machine has no x′q of its own
+            values["xq1"] = values["xq"]
         try:
             return replace(unit, machine=type(unit.machine)(**values))
         except ValueError:
