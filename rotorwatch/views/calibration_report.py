@@ -24,7 +24,7 @@ NAMED_CHANGES = 4
 CALENDAR_S = (1e8, 1e10)  # other stamps are not seconds since 1970
 
 _NEEDED = "Calibrate again with logs of nearby faults, line trips or step tests."
-_SYMBOLS = {"xd1": "x′d", "xq1": "x′q", "xd2": "x″", "S10": "S(1.0)", "S12": "S(1.2)"}
+_SYMBOLS = {"xd1": "x′d", "xq1": "x′q", "xd2": "x″", "xq2": "x″q", "S10": "S(1.0)", "S12": "S(1.2)"}
 _SYMBOLS |= {"Td10": "T′d0", "Tq10": "T′q0", "Td20": "T″d0", "Tq20": "T″q0"}
 
 
