@@ -25,6 +25,7 @@ verify: .venv/installed-dev
 	$(BIN)/pytest -n 2 -q -m slow
 	$(BIN)/python -m benchmarks.verification
 	$(BIN)/python -m benchmarks.calibration
+	$(BIN)/python -m benchmarks.air_gap_models
 	$(BIN)/python -m benchmarks.mostar
 	$(BIN)/python -m benchmarks.stability_findings
 	$(BIN)/python -m benchmarks.oscillations

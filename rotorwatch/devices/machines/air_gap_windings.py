@@ -55,6 +55,7 @@ class AirGapWindings:
         self._q = _Axis(m.xq - m.xl, m.xq1 - m.xl, m.xq2 - m.xl, m.Tq20, qec and m.xq > m.xq1)
         self._q_share = 1.0 if qec else m.xq / m.xd
         self._kis, self._kw = m.Kis if isinstance(m, Gentpj) else 0.0, m.Kw if isinstance(m, Genqec) else 0.0
+        self._solved: dict[tuple[complex, complex], float] = {}  # the last Se, which `derivative` mostly needs again
 
     def _inner(self, x: Array) -> complex:
         return complex(self._q.inner(x[4], x[5]), self._d.inner(x[2], x[3]))
@@ -83,14 +84,17 @@ class AirGapWindings:
             xd, xq = leakage + self._d.x2 / (1 + se), leakage + self._q.x2 / self._kq(se)
             return complex(r * drop.real + xq * drop.imag, r * drop.imag - xd * drop.real) / (r * r + xd * xq)
 
-        return current_at(self._saturation(inner, current_at))
+        se = self._saturation(inner, current_at)
+        self._solved = {(inner, current := current_at(se)): se}
+        return current
 
     def _compensation(self, i_d: float) -> float:
         return 1 - min(max(self._kw * i_d, -MOST_COMPENSATION), MOST_COMPENSATION)
 
     def derivative(self, x: Array, current: complex, tm: float, efd: float) -> Array:
         m, inner, slope = self.machine, self._inner(x), np.zeros(6)
-        se = self._saturation(inner, lambda se: current)
+        if (se := self._solved.get((inner, current))) is None:
+            se = self._saturation(inner, lambda se: current)
         slope[0] = math.tau * m.frequency_hz * x[1]
         slope[1] = (tm - (self._gap(inner, current, se) * current.conjugate()).real - m.D * x[1]) / (2 * m.H)
         field_current, slope[3] = self._d.rates(x[2], x[3], -current.real, 1 + se)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from rotorwatch.devices.machines.linearised import BRISK_WALK_SHARES, CALM_WALK_SHARES, Linearised
-from rotorwatch.devices.machines.models import DELTA, SAT_D, SAT_Q, SPEED, TE, TM
+from rotorwatch.devices.machines.models import DELTA, ED1, IQ, SAT_D, SAT_Q, SPEED, TE, TM, PhasorMachine
 from rotorwatch.devices.machines.unit import Unit, transformer_of
 from rotorwatch.devices.quantities import Array, spectral_radius
 from rotorwatch.runtime.engine.jit import Record, kernel
@@ -19,9 +19,13 @@ EXCESS = 3.0  # recent residual power beyond this many times the usual is an eve
 QUIETEST = 0.01
 WALK_SHARE = 0.6  # the walks in [noise] allow for brisk controls; most of the time Tm and Efd move less
 SWING_RAD_PER_S = 8.0
+LEAST_LAG = 0.02  # a q axis that lags a swing of the current by less shows nothing but noise
 OPENING_RAD = 0.35  # a start takes its frame as a steady state, which is about this far off in a close fault
 UNEXCITED_RAD, UNEXCITED_SPEED = 0.8, 0.005  # without a field, the model's least known constants carry the angle
 HIDDEN_TORQUE = 0.7  # by how much a fault that an outage hides may change Te
+# Saturation at the air gap moves the time constants, which the filter holds at the usual load's. That counts as an
+# error of the transient constants: this share of the usual Se, with one q-axis winding and with a slow one too.
+PACE_DOUBT = (0.6, 0.2)
 
 MODEL_FIELDS = [
     ("calm_spread", "f8", (3,)),  # of the angle, the speed and the torque, at the noise of [noise]
@@ -43,6 +47,13 @@ SLOT_FIELDS = [
     ("opened", "i8"),  # the frame of the last start
     ("swing_power", "f8"),  # the mean square of the q axis's distance from its steady state
 ]
+
+
+def _speed_per_lag(machine: PhasorMachine) -> float:
+    """A swing's speed, which a wrong H scales, over the q axis's lag in it. A salient rotor's lag is small."""
+    (A, B, C), settled = machine.state_space(), machine.xq - machine.xd2 - machine.saliency
+    lag = abs(settled - C[0] @ np.linalg.solve(1j * SWING_RAD_PER_S * np.eye(len(A)) - A, B[:, IQ]))
+    return float(1 / (2 * machine.H * SWING_RAD_PER_S * lag)) if lag > LEAST_LAG else 0.0
 
 
 def configure(model: Record, unit: Unit, gain: Array, schedule: Array | None) -> None:
@@ -67,13 +78,15 @@ def configure(model: Record, unit: Unit, gain: Array, schedule: Array | None) ->
     model["inertia"] = 2 * machine.H
     model["swing_forgetting"] = min(1.0, 1 / (SWING_MEMORY_S * unit.pmu.rate))
     q_saturation = 1.0 if model["saturates_at_gap"] else machine.q_saturation
+    transients = math.hypot(tolerance.transients, PACE_DOUBT[ED1 in machine.states] * machine.air_gap.usual)
+    swing = math.hypot(transients, tolerance.xq) * SWING_RAD_PER_S / (math.tau * machine.frequency_hz)
     slacks = {
         "reactance": math.hypot(tolerance.xq * machine.xq, tolerance.transformer_x * transformer_of(unit)[0].imag),
         "resistance": tolerance.ra * machine.ra,
         # x″ sets the flux at which Se is read.
         "saturation": math.hypot(tolerance.saturation, tolerance.transients) * q_saturation,
-        "transient": tolerance.transients,
-        "swing": math.hypot(tolerance.transients, tolerance.xq) * SWING_RAD_PER_S / (math.tau * machine.frequency_hz),
+        "transient": transients,
+        "swing": max(swing, transients * _speed_per_lag(machine)),
         "angle": math.radians(tolerance.angle_deg),
     }
     for name, slack in slacks.items():
