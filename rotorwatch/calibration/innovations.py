@@ -69,7 +69,8 @@ MODEL = np.dtype(
     align=True,
 )
 
-_saturation_factor, _air_gap_level, _air_gap_effects = map(kernel, (saturation_factor, air_gap_level, air_gap_effects))
+_saturation_factor = kernel(saturation_factor)
+_air_gap_level, _air_gap_effects = kernel(air_gap_level), kernel(air_gap_effects)
 
 
 @entry

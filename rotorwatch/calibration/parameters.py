@@ -5,7 +5,7 @@ A point is a vector of distances from the prior's centre, each in units of the p
 
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from msgspec.structs import asdict
@@ -107,7 +107,7 @@ class Parameters:
     def machine(self, values: dict[str, float]) -> PhasorMachine:
         """Those constants that have moved give way to keep the order. Raises ValueError if that is not enough."""
         moved = {name: values[name] for name in self.constants if values[name] != self._given[name]}
-        new = self._given | moved
+        new: dict[str, Any] = self._given | moved
         for small, large in self._order:
             if small in moved:
                 new[small] = min(new[small], new[large] / _APART)

@@ -187,7 +187,8 @@ class _Model:
         return power
 
 
-_saturation, _air_gap_level, _air_gap_effects = map(kernel, (saturation_factor, air_gap_level, air_gap_effects))
+_saturation = kernel(saturation_factor)
+_air_gap_level, _air_gap_effects = kernel(air_gap_level), kernel(air_gap_effects)
 
 
 @entry

@@ -1,6 +1,7 @@
 """From a fit to a unit: which constants the data has pinned down, and the tolerances that it supports."""
 
 import math
+from typing import Any
 
 import numpy as np
 from msgspec.structs import asdict, replace
@@ -8,12 +9,13 @@ from msgspec.structs import asdict, replace
 from rotorwatch.calibration.likelihood import Likelihood
 from rotorwatch.calibration.parameters import Parameters, leaders
 from rotorwatch.calibration.result import Constant
-from rotorwatch.devices.machines.models import Classical, PhasorMachine
+from rotorwatch.devices.machines.models import ED1, Classical, Gentpf, PhasorMachine
 from rotorwatch.devices.machines.unit import DATA_SHEET, NOT_GIVEN, Tolerance, Unit, phasor_machine, transformer_of
 from rotorwatch.devices.quantities import Array
 
 PINNED_WITHIN = 0.15
 LEAST_WIDTH = 0.02  # instrument transformers, and the model itself, are no better than this
+GENTPF_XQ_DOUBT = 0.03  # on simulated round rotors of GENTPF and GENTPJ, xq came out about this much too high
 FIELD_CONSTANTS = ("xd", "Td10")  # without a field measurement, the exciter can stand in for either
 TRANSIENTS = ("H", "xd2", "xq1", "xq2", "Tq10")  # those that move the angle in a swing
 SUDDEN_POWER = 0.01
@@ -64,6 +66,8 @@ def pinned_widths(likelihood: Likelihood, point: Array, widths: Array) -> dict[s
         refuted = width < min(moved, 1.5 * parameters.spreads[index])
         if (better or refuted) and name not in unknowable(likelihood):
             pinned[name] = math.expm1(width * widening)
+    if "xq" in pinned and isinstance(unit.machine, Gentpf) and ED1 in unit.machine.states:
+        pinned["xq"] = math.hypot(pinned["xq"], GENTPF_XQ_DOUBT)
     return pinned
 
 
@@ -84,7 +88,8 @@ def confirms(moved: dict[str, float], pinned: dict[str, float]) -> bool:
 
 def rounded_machine(parameters: Parameters, point: Array, before: PhasorMachine) -> PhasorMachine:
     old, new = asdict(before), asdict(parameters.machine(parameters.values(point)))
-    return type(before)(**{name: x if x == old[name] else float(f"{x:.{FIGURES}g}") for name, x in new.items()})
+    changed: dict[str, Any] = {name: float(f"{x:.{FIGURES}g}") for name, x in new.items() if x != old[name]}
+    return type(before)(**old | changed)
 
 
 def constants(before: Unit, after: PhasorMachine, pinned: dict[str, float]) -> list[Constant]:

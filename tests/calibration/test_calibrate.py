@@ -199,14 +199,14 @@ def test_a_wrong_data_sheet_of_an_air_gap_model_is_improved(model, constants):
 
 def test_a_salient_gentpj_is_written_back_as_one(cli, tmp_path):
     planning, unit = ROOT / "tests/data/planning", tmp_path / "gen-102-1.toml"
-    cli("import", planning / "gentpj.dyd", planning / "plant.raw", "-o", tmp_path, "--rate", 30)
-    true, log, new = load_unit(unit), tmp_path / "log.csv", tmp_path / "new.toml"
-    frames, _ = run(Plant(true, Bench(duration=6, event=(Event(kind="fault", at=2.01, size=0.5),))))
-    np.savetxt(log, frames[:, :6], delimiter=",", header=",".join(Frame._fields[:6]), comments="")
-    unit.write_text(unit.read_text().replace("= 0.68", "= 0.85"))
-    status, _, err = cli("calibrate", unit, log, "-o", new, "--dyr", tmp_path / "new.dyr")
+    cli("import", planning / "gentpj.dyd", planning / "plant.raw", "-o", tmp_path, "--rate", 60)
+    true, logs, new = load_unit(unit), [tmp_path / "1.csv", tmp_path / "2.csv"], tmp_path / "new.toml"
+    for log, (frames, _) in zip(logs, faults(true), strict=True):
+        np.savetxt(log, frames[:, :6], delimiter=",", header=",".join(Frame._fields[:6]), comments="")
+    unit.write_text(unit.read_text().replace("= 0.68", "= 0.8"))
+    status, out, err = cli("calibrate", unit, *logs, "-o", new, "--dyr", tmp_path / "new.dyr")
     found = load_unit(new).machine
     assert status == 0 and type(found) is type(true.machine), err
     assert (found.Kis, found.curve, found.Tq10) == (0.06, "quadratic", 0)
-    assert found.xq == found.xq1 == pytest.approx(0.68, rel=0.08)
+    assert found.xq == found.xq1 == pytest.approx(0.68, rel=0.08), out + err
     assert "'GENTPJ1'" in (tmp_path / "new.dyr").read_text()

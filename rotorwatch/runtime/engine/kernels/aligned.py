@@ -57,7 +57,8 @@ _AXIS[[EQ1, PSI_KD, EFD]], _AXIS[[ED1, PSI_KQ]] = 1, 2
 _STATE_COLUMNS = np.array([[DELTA, SPEED, TM], [EQ1, PSI_KD, EFD], [ED1, PSI_KQ, TM]], np.uintp)[_AXIS]
 _DRIVE_COLUMNS = np.array([[TE, ID], [ID, SAT_Q], [IQ, SAT_D]], np.uintp)[_AXIS]
 
-_saturation_factor, _air_gap_level, _air_gap_effects = map(kernel, (saturation_factor, air_gap_level, air_gap_effects))
+_saturation_factor = kernel(saturation_factor)
+_air_gap_level, _air_gap_effects = kernel(air_gap_level), kernel(air_gap_effects)
 _eq1_shortfall = kernel(eq1_shortfall)
 
 MODEL_FIELDS = [
