@@ -1,10 +1,12 @@
 import functools
+import shutil
 
 import pytest
 from hypothesis import settings
 
 import rotorwatch
 from rotorwatch.cli.main import main
+from tests.support.deployed import Deployed, make_keys
 from tests.support.recordings import FIELD, NAMES, ROOT, SIMULATED, read_frames
 from tests.support.servers import Mosquitto, Processes
 
@@ -64,6 +66,22 @@ def cli(capsys):
 @pytest.fixture
 def mosquitto(tmp_path):
     broker = Mosquitto(tmp_path)
+    broker.start()
+    yield broker
+    broker.kill()
+
+
+@pytest.fixture(scope="session")
+def keys(tmp_path_factory):
+    if not (shutil.which("openssl") and shutil.which("mosquitto_passwd")):
+        pytest.skip("openssl or mosquitto_passwd is not installed")
+    return make_keys(tmp_path_factory.mktemp("keys"))
+
+
+@pytest.fixture
+def deployed(keys, tmp_path, request):
+    """mosquitto on the configuration that we ship, with client certificates unless the test's parameter is False."""
+    broker = Deployed(tmp_path, keys, getattr(request, "param", True))
     broker.start()
     yield broker
     broker.kill()

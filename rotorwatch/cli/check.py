@@ -62,18 +62,19 @@ def check(
 def _report(estimator: "SiteEstimator", index: int) -> bool:
     import numpy as np
 
+    from rotorwatch.devices.frames import TIME
     from rotorwatch.replay.typical_power import typical_power
     from rotorwatch.runtime.findings.plausibility import reporting_rate
 
-    unit, sample = estimator.site.designs[index].unit, estimator.reviewers[index].sample or []
-    rate = reporting_rate(np.array([frame.time for frame in sample]))
+    unit, sample = estimator.site.designs[index].unit, estimator.samples.so_far(index)
+    rate = reporting_rate(sample[:, TIME])
     health = estimator.review(index)
     print(f"  unit {unit.name}: {health.condition.replace('_', ' ')}; packets: {tally(health.packets)}")
     if any(health.rejections.values()):
         print(f"    rejected: {tally(health.rejections)}")
     if np.isfinite(rate):
         print(f"    rate {rate:.4g} frames/s; designed for {unit.pmu.rate:g}")
-    if power := typical_power(np.array(sample), unit):
+    if power := typical_power(sample, unit):
         print(f"    power {power}")
     if health.arrival_probability is not None:
         print(f"    loss {1 - health.arrival_probability:.1%}; designed for {1 - unit.link.arrival_probability:.1%}")

@@ -126,7 +126,7 @@ class Playback:
         for packets in self._log:
             if not getattr(self._log, "has_angle", True):
                 self._engine.do_without_angle()
-            if self._reviewer.sample is not None and len(packets.frames):
+            if not self._reviewer.has_held_frames and len(packets.frames):
                 self._reviewer.hold_against_unit(packets.frames[:FRAMES_TO_JUDGE])
             self._last_stamps = np.append(self._last_stamps[-1000:], packets.frames[:, TIME])
             yield packets

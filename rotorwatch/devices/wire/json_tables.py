@@ -1,11 +1,13 @@
 """Many units in one message: a JSON object of equally long columns, one of which names the unit of each row."""
 
+import struct
 from collections.abc import Collection, Sequence
 from itertools import repeat
 from typing import NamedTuple
 
 import msgspec
 import numpy as np
+import orjson
 from numpy.typing import NDArray
 
 from rotorwatch.devices.frames import STATUSES, Estimate, Frame, Rows
@@ -23,8 +25,15 @@ _Table = msgspec.defstruct(
     ],
     gc=False,
 )
-_decoder, _encoder = msgspec.json.Decoder(_Table), msgspec.json.Encoder()
+_decoder = msgspec.json.Decoder(_Table)
 _STATUSES = np.array(STATUSES, object)
+
+
+def _as_array(column: list[float | None]) -> Array:
+    try:
+        return np.frombuffer(struct.pack(f"{len(column)}d", *column))  # over twice as quick as np.array
+    except struct.error:  # a null
+        return np.array(column, float)
 
 
 class Table(NamedTuple):
@@ -53,7 +62,7 @@ class TableCodec:
             if column is not None:
                 if len(column) != len(names):
                     raise ValueError(f"{Frame._fields[position]} has {len(column)} values for {len(names)} units")
-                frames[:, position] = column
+                frames[:, position] = _as_array(column)
         owners = np.fromiter(map(self._owners.get, names, repeat(_UNKNOWN)), np.int64, len(names))
         ours = owners >= 0
         if ours.all():
@@ -61,5 +70,8 @@ class TableCodec:
         return Table(frames[ours], owners[ours], [names[row] for row in np.flatnonzero(owners == _UNKNOWN)])
 
     def encode(self, rows: Rows) -> bytes:
-        columns = {key: (_STATUSES[rows[key]] if key == "status" else rows[key]).tolist() for key in Estimate._fields}
-        return _encoder.encode({"unit": self._names[rows["unit"]].tolist(), **columns})
+        columns = {
+            key: _STATUSES[rows[key]].tolist() if key == "status" else rows[key].copy() for key in Estimate._fields
+        }
+        # orjson reads the arrays themselves, which halves the time.
+        return orjson.dumps({"unit": self._names[rows["unit"]].tolist(), **columns}, option=orjson.OPT_SERIALIZE_NUMPY)

@@ -3,9 +3,7 @@
 import math
 from collections import Counter, deque
 
-import numpy as np
-
-from rotorwatch.devices.frames import TIME, Frame
+from rotorwatch.devices.frames import TIME
 from rotorwatch.devices.machines.unit import Unit
 from rotorwatch.devices.quantities import Array
 from rotorwatch.runtime.findings.health import Condition, Health
@@ -16,8 +14,6 @@ from rotorwatch.runtime.findings.watched_engine import WatchedEngine
 WINDOW_FRAMES = 600
 LEAST_FRAMES = 30
 LEAST_GAPS = 10
-SAMPLE_FRAMES = 60
-REVIEWS_PER_SAMPLE = 60
 QUIET_REVIEWS = 3
 RESTART_REVIEWS = 10
 
@@ -35,6 +31,16 @@ def _sigmas(standing: dict[str, str], code: str) -> float:
     return 1 if code in standing else 3.5
 
 
+class _Growth:
+    """How much each count has grown. A Counter's subtraction would work out all of them, for every unit of a fleet."""
+
+    def __init__(self, now: dict[str, int], before: dict[str, int]) -> None:
+        self._now, self._before = now, before
+
+    def __getitem__(self, key: str) -> int:
+        return max(0, self._now.get(key, 0) - self._before.get(key, 0))
+
+
 class HealthReviewer:
     """The service calls `review` about once a second; a replay calls it once, at the end, for the whole log."""
 
@@ -44,16 +50,16 @@ class HealthReviewer:
         self.drops: Counter[str] = Counter()  # payloads that never became a frame
         self.flags: Counter[str] = Counter()  # frames that their PMU marked as bad
         self.last_drop = ""
-        self.sample: list[Frame] | None = []  # frames to hold against the unit file, while some are wanted
+        self.has_held_frames = False  # against the unit file
         self.first_restart: float | None = None  # its time, where the caller has noted it
         self.contradictions: list[str] = []
         self._doubted: Array | None = None  # the frames behind them
-        self._history: deque[Counter[str]] = deque([Counter()], maxlen=120)
+        self._history: deque[dict[str, int]] = deque([{}], maxlen=120)
         self._reviews = self._last_active = 0
         self._last_restart = -RESTART_REVIEWS
 
     def hold_against_unit(self, frames: Array) -> None:
-        self.contradictions, self.sample = contradictions(self._unit, frames), None
+        self.contradictions, self.has_held_frames = contradictions(self._unit, frames), True
         self._doubted = frames.copy() if self.contradictions else None
 
     def _excuse(self, upset: Upset) -> None:
@@ -66,18 +72,17 @@ class HealthReviewer:
 
     def review(self) -> Health:
         fates, tally = self._engine.fates(self._index), self._engine.tally(self._index)
-        totals = Counter(fates | tally.statuses | tally.reasons)
-        totals.update(frames=sum(tally.statuses.values()), out=tally.out_of_region, unloaded=tally.unloaded)
-        totals.update(packets=sum(fates.values()), dropped=self.drops.total(), neighbours=tally.neighbours)
-        upset = self._engine.upset(self._index)
-        totals.subtract({"restart": upset.restarts, "out": upset.out_of_region})
-        latest, self._reviews = totals - self._history[-1], self._reviews + 1
-        if latest:
+        upset, totals = self._engine.upset(self._index), fates | tally.statuses | tally.reasons
+        totals.update(frames=sum(tally.statuses.values()), unloaded=tally.unloaded, neighbours=tally.neighbours)
+        totals.update(packets=sum(fates.values()), dropped=self.drops.total())
+        totals.update(restart=totals["restart"] - upset.restarts, out=tally.out_of_region - upset.out_of_region)
+        latest, self._reviews = _Growth(totals, self._history[-1]), self._reviews + 1
+        if totals != self._history[-1] and any(totals.values()):
             self._history.append(totals)
             self._last_active = self._reviews
         while len(self._history) > 1 and totals["frames"] - self._history[1]["frames"] >= WINDOW_FRAMES:
             self._history.popleft()
-        window = totals - self._history[0]
+        window = _Growth(totals, self._history[0])
         rejections = {"unusable": fates["invalid"] - self.flags.total(), **self.flags, **tally.reasons}
         del rejections["recovery"]  # such a frame is used
         health = Health(
@@ -94,7 +99,7 @@ class HealthReviewer:
         self.health = health
         return health
 
-    def _condition(self, latest: Counter[str]) -> Condition:
+    def _condition(self, latest: _Growth) -> Condition:
         refused = latest["invalid"] + latest["spike"] + latest["frozen"]
         if latest["standstill"] > latest["accepted"] / 2:
             return "standstill"
@@ -109,7 +114,7 @@ class HealthReviewer:
         silent = latest["stale"] or self._reviews - self._last_active >= QUIET_REVIEWS
         return "stale" if silent and self.health.condition != "waiting" else self.health.condition
 
-    def _measure_link(self, health: Health, window: Counter[str], latest: Counter[str]) -> None:
+    def _measure_link(self, health: Health, window: _Growth, latest: _Growth) -> None:
         link, warnings, standing = self._unit.link, health.warnings, self.health.warnings
         if window["frames"] >= LEAST_FRAMES:
             # A rejected frame corrects nothing, so to the certificate it is a lost one.
@@ -133,9 +138,9 @@ class HealthReviewer:
                     f"frames are lost in runs of {lost / gaps:.1f} on average, and the certificate covers "
                     f"{1 / ending:.2g}; raise link.mean_burst_frames and design again"
                 )
-        ages = self._engine.recent_ages(self._index)
+        ages = sorted(self._engine.recent_ages(self._index).tolist())  # np.quantile would take longer than a review
         if health.clock == "wall" and len(ages) >= LEAST_FRAMES:
-            least, median, most = np.quantile(ages, (0.1, 0.5, 0.99)).tolist()
+            least, median, most = (ages[round(share * (len(ages) - 1))] for share in (0.1, 0.5, 0.99))
             health.delay_s, health.clock_offset_s = most, median
             if median < -0.01 or (least > link.max_delay_s + 0.002 and (latest["late"] or "clock" in standing)):
                 warnings["clock"] = (
@@ -153,7 +158,7 @@ class HealthReviewer:
                 f"link.max_delay_s = {link.max_delay_s:g}; raise it, or --wait"
             )
 
-    def _add_warnings(self, health: Health, latest: Counter[str], upset: Upset) -> None:
+    def _add_warnings(self, health: Health, latest: _Growth, upset: Upset) -> None:
         warnings, standing = health.warnings, self.health.warnings
         if health.condition in _CONDITIONS:
             warnings[health.condition] = _CONDITIONS[health.condition]
@@ -176,10 +181,6 @@ class HealthReviewer:
         )
         if latest["dropped"]:
             warnings["packets"] = f"packets are being dropped: {self.last_drop}"
-        if self.sample and len(self.sample) >= SAMPLE_FRAMES:
-            self.hold_against_unit(np.array(self.sample))
-        elif self.sample is None and self._reviews % REVIEWS_PER_SAMPLE == 0:
-            self.sample = []
         self._excuse(upset)
         if self.contradictions and health.condition not in ("standstill", "off_line", "unexcited"):
             warnings["data"] = ". Also, ".join(self.contradictions)

@@ -45,6 +45,16 @@ PATIENCE, FAINT_S = 3, 6.0  # the looks that a swing waits for a source, and how
 LEAST_TOLERANCE = 0.2  # even right constants are those of a simple model
 SOURCES: tuple[Source, ...] = ("governor", "exciter", "outside")
 
+# All that this finding reads of a measured row, so that little need be kept while it is behind.
+READING = np.dtype(
+    [
+        *((name, "f8") for name in ("time", "angle")),
+        *((name, "f4") for name in ("p", "q", "voltage")),
+        ("unit", "i4"),
+        *((name, "?") for name in ("blind", "misfits")),
+    ],
+    align=True,
+)
 STATE = np.dtype(
     [
         *((name, "i8") for name in ("call", "block", "frames", "means")),
@@ -52,7 +62,9 @@ STATE = np.dtype(
         ("passed", "f8", (2, 2)),  # P and Q after each of two high-pass stages
         *((name, "f8") for name in ("step", "least", "stagger", "energy", "background", "onset", "silent_from")),
         *((name, "f8") for name in ("due", "calm_due", "low")),  # a look is wanted then, or below this energy
+        *((name, "f8") for name in ("rate", "last_time")),
         ("blind", "?"),  # the frames have no angle
+        ("misfits", "?"),
         *((name, "f8") for name in ("learnt", "lessons", "fitted")),  # of `usual`; the onset of the last ringdown
         # The swing that is being followed, if `hertz` is not 0.
         *((name, "f8") for name in ("hertz", "began", "seen", "looks", "size", "size_p", "size_q")),
@@ -68,7 +80,8 @@ def configure(state: Record, unit: Unit, settings: FindingSettings) -> None:
     state["block"] = block = max(1, round(unit.pmu.rate / WORKING_RATE))
     state["step"], state["least"], state["means"] = block / unit.pmu.rate, settings.oscillation_least_pu, -1
     state["stagger"] = zlib.crc32(unit.name.encode(errors="replace")) / 2**32 * STAGGER_S
-    state["onset"] = state["learnt"] = state["fitted"] = state["silent_from"] = -math.inf
+    state["onset"] = state["learnt"] = state["fitted"] = state["silent_from"] = state["last_time"] = -math.inf
+    state["rate"] = unit.pmu.rate
 
 
 @kernel
@@ -95,26 +108,34 @@ def _close_mean(state: Record, time: float) -> None:
 
 
 @kernel
-def watch(unit: Record, state: Record, row: Record) -> None:
-    span, last, sums = row.time - unit.last_time, state.last, state.sums
-    p, q = 1.0 * row.vd * row.id + row.vq * row.iq, 1.0 * row.vq * row.id - row.vd * row.iq
-    voltage, angle = math.sqrt(row.vd * row.vd + row.vq * row.vq), math.radians(row.delta_deg - row.load_angle_deg)
-    angle -= math.tau * np.rint((angle - last[ANGLE]) / math.tau)
+def read(unit: Record, row: Record, reading: Record) -> None:
+    reading.time, reading.angle = row.time, math.radians(row.delta_deg - row.load_angle_deg)
+    reading.p, reading.q = 1.0 * row.vd * row.id + row.vq * row.iq, 1.0 * row.vq * row.id - row.vd * row.iq
+    reading.voltage = math.sqrt(row.vd * row.vd + row.vq * row.vq)
+    reading.unit, reading.blind, reading.misfits = row.unit, not unit.has_angle, unit.misfit.band_deg > 0
+
+
+@kernel
+def watch(state: Record, reading: Record) -> None:
+    time, last, sums = reading.time, state.last, state.sums
+    p, q, voltage, span = reading.p + 0.0, reading.q + 0.0, reading.voltage + 0.0, time - state.last_time
+    angle = reading.angle - math.tau * np.rint((reading.angle - last[ANGLE]) / math.tau)
     if state.means < 0 or not 0 < span < LONGEST_GAP_S:
         if state.hertz and not 0 < span < SILENCE_S:
-            state.silent_from, state.call = unit.last_time, 1
-        state.means, state.frames, state.blind, span = 0, 0, not unit.has_angle, 0.0
-        state.due = state.calm_due = row.time + REFIT_S + state.stagger
+            state.silent_from, state.call = state.last_time, 1
+        state.means, state.frames, state.blind, span = 0, 0, reading.blind, 0.0
+        state.due = state.calm_due = time + REFIT_S + state.stagger
         sums[P] = sums[Q] = sums[VOLTAGE] = sums[ANGLE] = state.low = 0.0
-    for left in range(int(span * unit.rate + 0.5), 0, -1):
+    for left in range(int(span * state.rate + 0.5), 0, -1):
         share = 1.0 if left == 1 else 1 / left
-        for channel, value in enumerate((p, q, voltage + 0.0, angle)):
+        for channel, value in enumerate((p, q, voltage, angle)):
             last[channel] += share * (value - last[channel])
             sums[channel] += last[channel]
         state.frames += 1
         if state.frames == state.block:
-            _close_mean(state, row.time)
+            _close_mean(state, time)
     last[P], last[Q], last[VOLTAGE], last[ANGLE] = p, q, voltage, angle
+    state.last_time, state.misfits = time, reading.misfits
 
 
 def _trace(state: Record, unit: Unit, now: float) -> Trace:
@@ -211,7 +232,7 @@ def _lasting(state: Record, unit: Unit, ledger: Ledger, whole: Trace, now: float
     size_p, size_q = np.abs(powers).max(axis=0) / np.sinc(line.hertz / trace.rate)
     state["size_p"], state["size_q"] = max(state["size_p"], size_p), max(state["size_q"], size_q)
     state["size"], state["looks"] = max(state["size"], sizes.max()), state["looks"] + 1
-    hindrance = "angle" if state["blind"] else "misfit" if "misfit" in ledger.standing(unit.name) else None
+    hindrance = "angle" if state["blind"] else "misfit" if state["misfits"] else None
     if hindrance:
         state["votes"] = 0
     elif (source := _source(state, unit, line, phasors, trace)) != "unknown":

@@ -23,15 +23,25 @@ _VOLTAGE_MISTAKES = {
 
 def reporting_rate(times: Array) -> float:
     """Frames per second, from the short intervals, so that lost frames and rounding play no part; NaN if unclear."""
-    intervals = np.diff(np.unique(times[np.isfinite(times)]))
+    times = np.sort(times[np.isfinite(times)])
+    intervals = times[1:] - times[:-1]
+    intervals = np.sort(intervals[intervals > 0])
     if len(intervals) < MIN_FRAMES - 1:
         return math.nan
-    return float(1 / intervals[intervals < 1.5 * np.quantile(intervals, 0.15)].mean())
+    short = intervals[: intervals.searchsorted(1.5 * _quantile(intervals, 0.15))]
+    return float(len(short) / short.sum())
+
+
+def _quantile(ordered: Array, share: float) -> float:
+    """NumPy's own takes twenty times as long on a few frames, which a fleet cannot spare."""
+    place, part = divmod(share * (len(ordered) - 1), 1)
+    return float((1 - part) * ordered.item(int(place)) + part * ordered.item(int(place) + 1))
 
 
 def _median(values: Array) -> float:
     finite = values[np.isfinite(values)]
-    return float(np.median(finite)) if len(finite) >= MIN_FRAMES else math.nan
+    finite.sort()
+    return _quantile(finite, 0.5) if len(finite) >= MIN_FRAMES else math.nan
 
 
 def contradictions(unit: Unit, frames: Array) -> list[str]:
@@ -76,8 +86,9 @@ def _phasor_contradictions(unit: Unit, frames: Array) -> list[str]:
             "the active power is negative; unless the machine is motoring, "
             f"set pmu.reverse_current = {str(not unit.pmu.reverse_current).lower()} and design again"
         )
-    angles = np.abs(frames[:, [V_ANG, I_ANG]])
-    if np.isfinite(angles).all(axis=1).sum() >= MIN_FRAMES and 0 < np.nanmax(angles) <= math.pi + 1e-3:
+    angles = np.maximum(abs(frames[:, V_ANG]), abs(frames[:, I_ANG]))
+    angles = angles[np.isfinite(angles)]
+    if len(angles) >= MIN_FRAMES and 0 < angles.max() <= math.pi + 1e-3:
         found.append("every angle lies within ±π; they must be in degrees, not radians")
     if unit.pmu.field_voltage and len(frames) >= MIN_FRAMES and not abs(_median(frames[:, EFD_IN]) - 2.2) < 2:
         found.append(

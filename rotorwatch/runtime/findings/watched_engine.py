@@ -11,7 +11,7 @@ import numpy as np
 
 from rotorwatch.devices.frames import MEASURED, Rows
 from rotorwatch.runtime.engine.core import Engine, FilterDesign
-from rotorwatch.runtime.engine.jit import Records, entry
+from rotorwatch.runtime.engine.jit import Record, Records, entry
 from rotorwatch.runtime.findings import misfit, oscillation, stability
 from rotorwatch.runtime.findings.events import Event, Ledger, final_states
 from rotorwatch.runtime.findings.settings import FindingSettings
@@ -31,8 +31,11 @@ WATCH = np.dtype(
 
 
 @entry
-def scan(watches: Records, rows: Rows, first: int) -> int:
-    """Gives the position of the first row after which a finding wants a response, or the number of rows."""
+def scan(watches: Records, rows: Rows, first: int, readings: Records, for_later: bool) -> int:
+    """Gives the position of the first row after which a finding wants a response, or the number of rows.
+
+    With `for_later`, `oscillation` is not run, and what it needs of a row is left in that row's place in `readings`.
+    """
     for position in range(first, len(rows)):
         row = rows[position]
         watch = watches[row.unit]
@@ -41,7 +44,10 @@ def scan(watches: Records, rows: Rows, first: int) -> int:
         unstable = stability.watch(watch, row)
         if row.status == MEASURED:
             misfit.watch(watch, watch.misfit, row)
-            oscillation.watch(watch, watch.oscillation, row)
+            reading = readings[position * for_later]
+            oscillation.read(watch, row, reading)
+            if not for_later:
+                oscillation.watch(watch.oscillation, reading)
             watch.last_time = row.time
         misfit.widen(watch.misfit, row)
         if unstable or watch.misfit.call or watch.oscillation.call:
@@ -68,12 +74,14 @@ class WatchedEngine(Engine):
                 for name, finding in FINDINGS.items():
                     finding.configure(watch[name], unit, settings)
         self._watching = bool(self._watches["enabled"].any())
+        self._calls = [self._watches[name]["call"] for name in FINDINGS]
+        self._reading = np.zeros(1, oscillation.READING)
         super().__init__(designs, wait, live)
 
     def _compile(self) -> None:
         super()._compile()
         if self._watching or not self._watched:
-            scan(self._watches, self._rows[:0], 0)
+            scan(self._watches, self._rows[:0], 0, self._reading, False)
 
     def do_without_angle(self) -> None:
         """For frames whose voltage has no angle, in which a switching cannot be read."""
@@ -95,13 +103,21 @@ class WatchedEngine(Engine):
         return stability.Upset(*self._watches["upset"][index].item()[:4])
 
     def _take(self) -> Rows:
-        rows, position = super()._take(), 0
-        while self._watching and position < len(rows) and (position := scan(self._watches, rows, position)) < len(rows):
-            row = rows[position]
-            watch, unit = self._watches[row["unit"]], self._watched[row["unit"]]
-            for name, finding in FINDINGS.items():
-                if watch[name]["call"]:
-                    finding.respond(watch[name], unit, row, self.ledger)
-                    watch[name]["call"] = 0
-            position += 1
+        rows = super()._take()
+        return self._watch(rows) if self._watching else rows
+
+    def _watch(self, rows: Rows) -> Rows:
+        at = 0
+        while at < len(rows) and (at := scan(self._watches, rows, at, self._reading, False)) < len(rows):
+            self._respond(rows[at])
+            at += 1
         return rows
+
+    def _respond(self, row: Record) -> None:
+        """`row` is an estimate's, or for `oscillation` alone, its reading."""
+        index = int(row["unit"])
+        watch, unit = self._watches[index], self._watched[index]
+        for (name, finding), calls in zip(FINDINGS.items(), self._calls, strict=True):
+            if calls[index]:
+                finding.respond(watch[name], unit, row, self.ledger)
+                calls[index] = 0

@@ -14,13 +14,16 @@ from rotorwatch.files import safe_file_name
 from rotorwatch.runtime.engine.lockstep import Lockstep
 from rotorwatch.runtime.findings.events import Event
 from rotorwatch.runtime.findings.health import Health
-from rotorwatch.runtime.findings.health_review import SAMPLE_FRAMES, HealthReviewer
+from rotorwatch.runtime.findings.health_review import HealthReviewer
+from rotorwatch.runtime.findings.paced_engine import PacedEngine
 from rotorwatch.runtime.findings.separation import Separation
 from rotorwatch.runtime.findings.watched_engine import WatchedEngine
+from rotorwatch.runtime.service.frame_samples import FrameSamples
 from rotorwatch.runtime.service.recorder import Recorder, Recording
 from rotorwatch.runtime.service.site import Site
 
 MAX_PAYLOADS_PER_S = 5000  # on one connection, on the wall clock
+BEHIND_S = 10.0
 _NO_ROWS = np.zeros(0, ESTIMATE_ROW)
 
 
@@ -29,7 +32,10 @@ class SiteEstimator:
         self.site, self.wall_clock = site, site.service.clock == "wall"
         self.names = [design.unit.name for design in site.designs]
         lockstep, wait = site.service.clock == "lockstep", site.service.wait
-        self.engine = WatchedEngine(site.designs, 0.0 if lockstep and wait is None else wait, site.findings)
+        self._paced = PacedEngine(site.designs, wait, site.findings) if site.fleet and self.wall_clock else None
+        self.engine = self._paced or WatchedEngine(
+            site.designs, 0.0 if lockstep and wait is None else wait, site.findings
+        )
         self.engine.next_deadline()  # compiles it now, not on the first packet
         self._separation = Separation([design.unit for design in site.designs], self.engine.ledger, site.findings, wait)
         self._locksteps = [
@@ -45,7 +51,7 @@ class SiteEstimator:
         self._second, self._payloads = 0, [0] * (len(site.connections) + 1)
         self._fleet_drops: Counter[str] = Counter()
         self._last_fleet_drop = ""
-        self._sampling = np.ones(len(self.names), bool)
+        self.samples = FrameSamples(len(self.names))
 
     def start_recording(self, now: float, units: Iterable[int] | None = None) -> None:
         """One folder for this run, and in it one for each unit."""
@@ -86,7 +92,7 @@ class SiteEstimator:
         return parts[0] if len(parts) == 1 else joined(_NO_ROWS, *parts)
 
     def receive_table(self, payload: bytes, now: float) -> Rows:
-        """Take a fleet's message. Python touches single rows only to record them, or to sample a unit now and then."""
+        """Take a fleet's message. Python touches single rows only to record them."""
         assert self.site.fleet
         if self._is_flooded(-1, now):
             return self._drop_from_fleet("flood", f"more than {MAX_PAYLOADS_PER_S} a second")
@@ -96,11 +102,21 @@ class SiteEstimator:
             return self._drop_from_fleet("malformed", str(error))
         if unknown:
             self._drop_from_fleet("unknown_unit", f"{unknown[0]!r:.60} is not among the fleet's", len(unknown))
-        noted = slice(None) if self._recorders else self._sampling[owners]
-        for index, values in zip(owners[noted].tolist(), frames[noted].tolist(), strict=True):
-            self._note(index, Frame._make(values), None, now)
+        self.samples.add_table(frames, owners)
+        if self._recorders:
+            for index, values in zip(owners.tolist(), frames.tolist(), strict=True):
+                self._record(index, Frame._make(values), now)
         clock = np.full(len(frames), now) if self.wall_clock else None
         return self.engine.feed(frames, clock, owners, self.wall_clock)
+
+    @property
+    def behind(self) -> bool:
+        """Whether `catch_up` has work to do."""
+        return self._paced is not None and self._paced.behind
+
+    def catch_up(self) -> Rows:
+        """A few milliseconds of the work that a fleet's findings have put off."""
+        return self._paced.catch_up() if self._paced else _NO_ROWS
 
     def events_after(self, rows: Rows) -> list[Event]:
         """What was raised or ended since the last call. All rows must pass here, for the units to be compared."""
@@ -132,7 +148,7 @@ class SiteEstimator:
         return self.engine.end_run(index)
 
     def finish(self, now: float) -> Rows:
-        rows = np.concatenate([self.engine.advance(now) if self.wall_clock else _NO_ROWS, self.engine.finish()])
+        rows = joined(self.engine.advance(now) if self.wall_clock else _NO_ROWS, self.engine.finish())
         for index, recorder in list(self._recorders.items()):
             try:
                 recorder.close(now)
@@ -141,8 +157,9 @@ class SiteEstimator:
         return rows
 
     def review(self, index: int) -> Health:
+        if (sample := self.samples.review(index)) is not None:
+            self.reviewers[index].hold_against_unit(sample)
         health = self.reviewers[index].review()
-        self._sampling[index] = self.reviewers[index].sample is not None
         if index in self._recording_failures:
             health.warnings["recording"] = self._recording_failures[index]
         return health
@@ -154,6 +171,11 @@ class SiteEstimator:
             health.condition = "tracking"
         if health.packets != before.packets:
             health.warnings["packets"] = f"packets are being dropped: {self._last_fleet_drop}"
+        if self._paced and self._paced.oscillations_behind_s > BEHIND_S:
+            health.warnings["behind"] = (
+                f"oscillations are being reported over {BEHIND_S:g} s late, since many units swing at once; "
+                "if this lasts, share the fleet among workers"
+            )
         return health
 
     def _drop(self, index: int, reason: str, detail: str, count: int = 1) -> None:
@@ -161,12 +183,13 @@ class SiteEstimator:
         self.reviewers[index].last_drop = f"{reason.replace('_', ' ')} ({detail})"
 
     def _note(self, index: int, frame: Frame, problem: str | None, now: float) -> None:
-        reviewer = self.reviewers[index]
         if problem:
-            reviewer.flags[problem] += 1
-        elif reviewer.sample is not None and len(reviewer.sample) < SAMPLE_FRAMES:
-            reviewer.sample.append(frame)
-            self._sampling[index] = len(reviewer.sample) < SAMPLE_FRAMES
+            self.reviewers[index].flags[problem] += 1
+        else:
+            self.samples.add(index, frame)
+        self._record(index, frame, now)
+
+    def _record(self, index: int, frame: Frame, now: float) -> None:
         if recorder := self._recorders.get(index):
             try:
                 recorder.write(frame, now)

@@ -38,6 +38,7 @@ class Service:
         self.estimator = SiteEstimator(site)
         names = self.estimator.names
         self._timer: asyncio.TimerHandle | None = None
+        self._catching_up: asyncio.Handle | None = None
         self._stop = asyncio.Event()
         self._failure: Exception | None = None
         self._devices = device_clients(site, partial(self._guarded, self._receive), self.estimator.count_dropped)
@@ -142,6 +143,13 @@ class Service:
             for output in self._outputs:
                 output.deliver(estimates, answering is not None and output.answers(answering))
         self._topics.publish(rows)
+        if self.estimator.behind and not self._catching_up:
+            # One slice in each turn of the loop, so that the sockets are read between them.
+            self._catching_up = asyncio.get_running_loop().call_soon(self._guarded, self._catch_up)
+
+    def _catch_up(self) -> None:
+        self._catching_up = None
+        self._publish(self.estimator.catch_up())
 
     def _announce(self, event: Event) -> None:
         index = self.estimator.engine.index_of(event.unit)

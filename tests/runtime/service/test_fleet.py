@@ -1,5 +1,5 @@
 import json
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 import numpy as np
 import pytest
@@ -7,7 +7,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rotorwatch import Frame
+from rotorwatch.devices.frames import joined
 from rotorwatch.devices.wire.json_tables import TableCodec
+from rotorwatch.runtime.findings import paced_engine
+from rotorwatch.runtime.findings.events import final_states
+from rotorwatch.runtime.findings.health import Health
+from rotorwatch.runtime.findings.watched_engine import WatchedEngine
+from rotorwatch.runtime.service.frame_samples import FrameSamples
 from rotorwatch.runtime.service.site import Worker, load_site
 from rotorwatch.runtime.service.site_estimator import SiteEstimator
 from tests.support.fleet import fleet_messages, write_site
@@ -77,3 +83,55 @@ def test_any_table_is_read_or_refused(columns):
 def test_a_short_column_is_not_spread_over_the_units():
     with pytest.raises(ValueError, match="v_mag_kv has 1 values for 2"):
         TableCodec(["a"], [0], []).decode(b'{"unit": ["a", "a"], "time": [1, 2], "v_mag_kv": [11]}')
+
+
+def test_a_paced_fleet_gives_the_estimates_and_events_of_an_unpaced_one(
+    design, frames, mosquitto, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(paced_engine, "RESPONSES", 1)
+    site = load_site(write_site(tmp_path, mosquitto, UNITS, 'fleet = "f"'), lambda _: design)[0]
+    paced, plain = SiteEstimator(site), WatchedEngine(site.designs)
+    ours, theirs, events, most_held, most_behind = [], [], [], 0, 0
+    for now, payload in fleet_messages(frames, UNITS, 1e9, 0.08)[0]:
+        table = site.fleet.codec.decode(payload)
+        theirs.append(plain.feed(table.frames, np.full(len(table.frames), now), table.owners, True))
+        ours.append(paced.receive_table(payload, now))
+        most_held = max(most_held, len(theirs[-1]) - len(ours[-1]))
+        if round(now * 60) % 60 == 0:
+            ours.append(paced.catch_up())
+        most_behind = max(most_behind, paced.engine.oscillations_behind_s)
+        events += paced.engine.take_events()
+    ours.append(paced.finish(now))
+    theirs += [plain.advance(now), plain.finish()]
+    assert most_held > 0 and most_behind > 1 and not paced.behind
+    assert site.fleet.codec.encode(joined(*ours)) == site.fleet.codec.encode(joined(*theirs))
+    events = final_states(events + paced.engine.take_events())
+    assert {event.id: event for event in events} == {event.id: event for event in plain.take_events()}
+    assert Counter(event.kind for event in events)["oscillation"] > UNITS / 2
+
+
+def test_findings_with_no_spare_time_stay_within_their_bound(design, frames, mosquitto, tmp_path, monkeypatch):
+    monkeypatch.setattr(paced_engine, "READINGS_WAIT_S", 11.0)
+    site = load_site(write_site(tmp_path, mosquitto, 2, 'fleet = "f"'), lambda _: design)[0]
+    estimator = SiteEstimator(site)
+    for now, payload in fleet_messages(frames, 2, 1e9, 0.08)[0]:
+        estimator.receive_table(payload, now)
+    assert 10.9 < estimator.engine.oscillations_behind_s <= 11
+    assert "behind" in estimator.review_fleet(Health(name="f", clock="wall")).warnings
+
+
+@given(st.lists(st.lists(st.integers(0, 2), max_size=90), max_size=4))
+def test_a_sample_is_a_units_first_frames_however_the_tables_are_cut(tables):
+    samples, sent = FrameSamples(3), [owner for table in tables for owner in table]
+    frames = np.repeat(np.arange(float(len(sent)))[:, None], len(Frame._fields), axis=1)
+    for table, part in zip(
+        tables, np.split(frames, np.cumsum([len(table) for table in tables], dtype=int)), strict=False
+    ):
+        samples.add_table(part, np.array(table, int))
+    for unit in range(3):
+        assert samples.so_far(unit)[:, 0].tolist() == [at for at, owner in enumerate(sent) if owner == unit][:60]
+
+
+def test_a_null_in_a_column_is_a_missing_value():
+    table = TableCodec(["a"], [0], []).decode(b'{"unit": ["a", "a"], "time": [1, 2], "v_mag_kv": [null, 11]}')
+    np.testing.assert_equal(table.frames[:, :2], [[1, np.nan], [2, 11]])

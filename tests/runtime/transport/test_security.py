@@ -4,9 +4,7 @@ import contextlib
 import json
 import os
 import re
-import shutil
 import socket
-import subprocess
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
@@ -24,11 +22,10 @@ from rotorwatch.runtime.service.supervisor import Service
 from rotorwatch.runtime.transport.broker import BrokerAccess, BrokerSettings
 from rotorwatch.runtime.transport.mqtt_connection import OFFLINE, ONLINE, MqttConnection
 from tests.runtime.transport.test_mqtt_connection import STATUS, drive, until
+from tests.support.deployed import SECRET
 from tests.support.fleet import write_site
 from tests.support.recordings import ROOT
-from tests.support.servers import Mosquitto
 
-SECRET = "sésame ouvre"
 GOOD = {"username": "rotorwatch", "password_file": "password", "ca_file": "ca.pem"}
 GOOD |= {"cert_file": "client.pem", "key_file": "client.key"}
 
@@ -37,50 +34,6 @@ GOOD |= {"cert_file": "client.pem", "key_file": "client.key"}
 def no_login_in_the_environment(monkeypatch):
     for name in ("ROTORWATCH_USERNAME", "ROTORWATCH_PASSWORD"):
         monkeypatch.delenv(name, raising=False)
-
-
-@pytest.fixture(scope="module")
-def keys(tmp_path_factory):
-    if not (shutil.which("openssl") and shutil.which("mosquitto_passwd")):
-        pytest.skip("openssl or mosquitto_passwd is not installed")
-    folder = tmp_path_factory.mktemp("keys")
-
-    def run(line, *more):
-        subprocess.run([*line.split(), *more], cwd=folder, check=True, capture_output=True)
-
-    def certify(name, options):
-        key = f"-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout {name}.key"
-        run(f"openssl req -x509 -days 2 -subj /CN={name} {key} -out {name}.pem {options}")
-
-    for name in ("ca", "stranger"):
-        certify(name, "-addext keyUsage=keyCertSign,digitalSignature")
-    for name in ("broker", "client"):
-        certify(name, "-CA ca.pem -CAkey ca.key -addext basicConstraints=CA:false -addext subjectAltName=IP:127.0.0.1")
-    run("openssl pkey -in client.key -aes128 -passout pass:phrase -out locked.key")
-    for name, text in {
-        "password": SECRET + "\r\n",
-        "wrong": SECRET + "!",
-        "empty": "",
-        "rotorwatch.passwd": "",
-    }.items():
-        (folder / name).write_bytes(text.encode())
-    for user in ("rotorwatch", "gateway", "viewer"):
-        run("mosquitto_passwd -b rotorwatch.passwd", user, SECRET)
-    shutil.copy(ROOT / "deploy/mosquitto.acl", folder / "rotorwatch.acl")
-    return folder
-
-
-@pytest.fixture
-def deployed(keys, tmp_path, request):
-    """mosquitto on the configuration that we ship, with client certificates unless the test's parameter is False."""
-    broker = Mosquitto(tmp_path)
-    text = re.sub("/etc/mosquitto(/certs)?", str(keys), (ROOT / "deploy/mosquitto.conf").read_text())
-    if getattr(request, "param", True):
-        text = re.sub("#(cafile|require_certificate)", r"\1", text)
-    broker.config.write_text("user root\n" + text.replace("8883", str(broker.port)))
-    broker.start()
-    yield broker
-    broker.kill()
 
 
 def login(keys, port, host="127.0.0.1", **changes):
