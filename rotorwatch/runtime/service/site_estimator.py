@@ -51,6 +51,7 @@ class SiteEstimator:
         self._second, self._payloads = 0, [0] * (len(site.connections) + 1)
         self._fleet_drops: Counter[str] = Counter()
         self._last_fleet_drop = ""
+        self._decoders = {index: each.decoder for each in site.connections for index in each.units}
         self.samples = FrameSamples(len(self.names))
 
     def start_recording(self, now: float, units: Iterable[int] | None = None) -> None:
@@ -160,6 +161,8 @@ class SiteEstimator:
         if (sample := self.samples.review(index)) is not None:
             self.reviewers[index].hold_against_unit(sample)
         health = self.reviewers[index].review()
+        if decoder := self._decoders.get(index):
+            health.warnings |= decoder.warnings
         if index in self._recording_failures:
             health.warnings["recording"] = self._recording_failures[index]
         return health

@@ -197,7 +197,7 @@ def test_run_gives_every_unit_every_true_angle(name, bound, designs, site_of, tr
     for n in range(len(scene.units)):
         angles = [row["delta_deg"] for row in rows if row.get("unit", "g0") == f"g{n}"]
         assert angles == approx(true_angles[:COUNT], abs=0.01)
-    assert list(service.estimator.site.connections[0].decoder.warnings) == ["configuration"] * scene.warns
+    assert ("configuration" in service.health[0].warnings) == scene.warns
 
 
 @pytest.mark.parametrize("name", ["CFG-3", "change bit", "UDP_U", "multicast, joined late", "two PMUs"])
