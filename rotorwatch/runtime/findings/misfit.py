@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rotorwatch.devices.machines.models import ID, PhasorMachine, Subtransient, discretise
+from rotorwatch.devices.machines.models import ID, AirGapMachine, PhasorMachine, Subtransient, discretise
 from rotorwatch.devices.machines.unit import Unit, phasor_machine, transformer_of
 from rotorwatch.runtime.engine.jit import Record, kernel
 from rotorwatch.runtime.engine.kernels.arithmetic import square, times
@@ -31,6 +31,8 @@ TURN_DEG, TURN_DEG_PER_S, LEAST_TURN_DEG = 3.0, 320.0, 17.0
 SIZE, SIZE_PER_S, INERTIA = 0.12, 6.5, 0.22
 TOLERANCE_FACTOR = 1.3  # several constants are wrong together
 SWING_DOUBT_RAD, MOST_SWING_DOUBT = 0.01, 0.3  # of the angle gained in an episode, and as a share of it
+HIDDEN_SHIFT = 0.45  # of the voltage's step, by which a wholly wrong x′ shifts the angle without showing in that step
+OWN_XQ2_DEG = 30.0  # times their tolerance: x″d and x″q that are wrong in opposite ways look like a turn
 NO_DAMPERS_DEG, NO_DAMPERS_SIZE = 15.0, 0.7  # a real machine has them, whatever its model
 GROSS_RATIO = 1.6  # more than any x″ is likely to be wrong by
 MOST_VOLTAGE_ERROR, MOST_CURRENT, LEAST_POWER = 0.25, 1.8, -0.1
@@ -229,10 +231,12 @@ def weigh(state: Record, unit: Unit) -> tuple[Evidence, Evidence, Evidence]:
         misread = abs(1 - ratio) * math.sqrt(state["weight"]) / 2  # an error of the reactance shifts the angle too
         doubt = (SWING_DOUBT_RAD + math.hypot(blur, misread)) * math.sqrt(EPISODE_S / state["swing"])
         gained = max(state["agreement"] / state["swing"], 0.1)
-        if doubt < MOST_SWING_DOUBT:
+        hidden = HIDDEN_SHIFT * tolerance.transients * math.sqrt(state["weight"] * EPISODE_S / state["swing"])
+        if doubt + hidden / max(1, gained) < MOST_SWING_DOUBT:
             inertia = Evidence(math.log(gained), INERTIA + tolerance.transients + doubt / min(1, math.sqrt(gained)))
+    saliency = isinstance(unit.machine, AirGapMachine) * OWN_XQ2_DEG * (1 - outside) * tolerance.transients
     return (
-        Evidence(-math.degrees(cmath.phase(ratio)), max(turn, LEAST_TURN_DEG) + tolerance.angle_deg),
+        Evidence(-math.degrees(cmath.phase(ratio)), max(turn, LEAST_TURN_DEG) + saliency + tolerance.angle_deg),
         Evidence(math.log(abs(ratio) + 1e-9), size),
         inertia,
     )

@@ -161,3 +161,12 @@ def test_a_turned_current_is_still_found(model, shape):
     turned = frames.copy()
     turned[:, I_ANG] += 30
     assert [event.details["cause"] for event in told(unit, turned, truth)[1]] == ["turned_current"]
+
+
+@pytest.mark.parametrize("model", ["genrou", "gentpj"])
+def test_a_data_sheet_raises_no_misfit_where_a_fault_hardly_swings_the_rotor(model):
+    unit, event = planning_unit(model, rate=60), Event(kind="fault", at=1.505)
+    frames, _ = run(Plant(unit, Bench(duration=2, voltage_pu=0.95, power_pu=0.6, reactive_pu=-0.15, event=(event,))))
+    for seed in (1, 7, 9, 23, 36):
+        sheet = replace(data_sheet(np.random.default_rng(seed), unit), tolerance=DATA_SHEET)
+        assert not events_of(uncertified(sheet), frames, "misfit")[1]
