@@ -1,7 +1,7 @@
 """The aligned design: the widest region, and in it the most accurate gains, that can be certified."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -21,7 +21,6 @@ Found = tuple[CertifiedGain, float]  # with the error's size over a Kalman filte
 STEPS = 4
 DECAY_PER_S = 0.15  # of the error's mean square, asked of the gains so that they stay clear of the edge of stability
 HOPELESS_GROWTH = 1.0  # per second, after the first step
-STALLED = 0.5  # a step that leaves this share of the growth has not been seen to lead to a certificate
 BEST_ARRIVAL = 0.99  # on a perfect link, nothing would decide the gains that follow a gap
 MOST_OUTAGES = 0.02  # of all gaps; beyond that a certificate that leaves them out would say little
 # How much of the capability curve's under-excited side, and of the room for swings, each try keeps.
@@ -29,20 +28,19 @@ RETREATS = ((1.0, 1.0), (1.0, 0.0), (0.6, 0.0), (0.0, 0.0))
 BETTER_LINK = "raise link.arrival_probability or pmu.rate, or lower link.mean_burst_frames"
 
 
-def _regions(unit: Unit) -> list[Region]:
+def _regions(unit: Unit) -> Iterator[Region]:
     """The unit file's own region, or else the capability curve and then less and less of it."""
     if unit.has_own_region:
-        return [unit.region]
-    return [capability_region(phasor_machine(unit), unit.region, *retreat) for retreat in RETREATS]
+        yield unit.region
+    else:
+        yield from (capability_region(phasor_machine(unit), unit.region, *retreat) for retreat in RETREATS)
 
 
 def _shortfalls(unit: Unit, model: ErrorModel, moods: tuple[Mood, Mood]) -> dict[tuple[int, int], Shortfall]:
     return {(cell, i): Shortfall(unit, model, mood, cell) for cell in model.cells for i, mood in enumerate(moods)}
 
 
-def _search(
-    unit: Unit, moods: tuple[Mood, Mood], decay: float, solver: str | None, progress: Progress, patient: bool = True
-) -> Found | None:
+def _search(unit: Unit, moods: tuple[Mood, Mood], decay: float, solver: str | None, progress: Progress) -> Found | None:
     # A certificate covers every better link too.
     link = replace(unit.link, arrival_probability=min(unit.link.arrival_probability, BEST_ARRIVAL))
     model = ErrorModel(replace(unit, link=link), longest_gap(unit))
@@ -54,20 +52,16 @@ def _search(
         prior = np.mean([shortfall.prior for shortfall in shortfalls.values()], axis=0)
         inequalities = Inequalities(model, unit.pmu.rate, prior, solver)
         local = {key: shortfall(schedule[key]) for key, shortfall in shortfalls.items()}
-        growth = math.inf
         for step in range(STEPS):
             progress(f"Choosing the gains, step {step + 1} of {STEPS}")
             found = inequalities.step_towards(schedule, local, decay, LATER_STRIDE if step else FIRST_STRIDE)
             if found is None or found[1] > HOPELESS_GROWTH * (STEPS - step):
                 break
-            if not patient and found[1] > max(STALLED * growth, decay):
-                break
-            growth = found[1]
             there = {key: shortfall(found[0][key]) for key, shortfall in shortfalls.items()}
             value = float(np.mean([each.value for each in there.values()]))
             if math.isfinite(value):
                 schedule, local = found[0], there
-                kept += [(value, schedule)] if growth < decay / 2 else []
+                kept += [(value, schedule)] if found[1] < decay / 2 else []
     for value, schedule in sorted(kept, key=lambda candidate: candidate[0])[:2]:
         progress("Finding the certificate")
         if len(model.cells) == 1:  # outside the region, the other cell's gains are the best that there are
@@ -89,10 +83,9 @@ def design_aligned(unit: Unit, solver: str | None, progress: Progress) -> tuple[
         )
     if not len(corners(unit.region)):
         raise NoDesignError("region.cuts leave nothing of the region; remove them")
-    regions = _regions(unit)
-    for region in regions:
+    for region in _regions(unit):
         trial = replace(unit, region=region)
-        if found := _search(trial, MOODS, DECAY_PER_S, solver, progress, region is regions[-1]):
+        if found := _search(trial, MOODS, DECAY_PER_S, solver, progress):
             break
     else:
         where = "shrink [region], " if unit.has_own_region else "give a small [region] round the operating point, "

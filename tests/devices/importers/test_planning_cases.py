@@ -9,7 +9,6 @@ from msgspec.structs import replace
 
 from rotorwatch import NoDesignError, design_filter, load_unit
 from rotorwatch.design import aligned_search
-from rotorwatch.design.aligned_lmi import Inequalities
 from rotorwatch.design.summary import describe
 from rotorwatch.devices.machines.region import LANDMARKS, capability_region, contains, steady_phasors
 from tests.support.recordings import ROOT
@@ -213,12 +212,3 @@ def test_a_design_names_an_unreal_saturation_before_it_searches_and_if_it_is_ref
     with pytest.raises(NoDesignError, match="link; give a small"):
         design_filter(run("plant.dyr")[2][101], "aligned", note=said.append)
     assert len(said) == 1 and "S10 = 1.6 and S12 = 6.2" in said[0]
-
-
-@pytest.mark.slow
-def test_a_search_that_stalls_moves_on_to_a_smaller_region_while_there_is_one(run, monkeypatch):
-    monkeypatch.setattr(Inequalities, "step_towards", lambda _, schedule, *rest: (schedule, 0.4))
-    unit, steps = run("tq10-zero.dyr")[2][102], []
-    with pytest.raises(NoDesignError):
-        design_filter(replace(unit, pmu=replace(unit.pmu, rate=10)), progress=steps.append)
-    assert "".join(step.split()[-3] for step in steps) == "1212121234"
