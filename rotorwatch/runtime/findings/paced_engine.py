@@ -19,7 +19,7 @@ from rotorwatch.runtime.findings.settings import FindingSettings
 from rotorwatch.runtime.findings.watched_engine import WatchedEngine, scan
 
 # What one call does, which is a few milliseconds' work.
-RESPONSES, ROWS, LOOKS, READINGS = 30, 6000, 1, 30_000
+RESPONSES, ROWS, LOOKS, READINGS = 30, 2000, 1, 30_000
 # How many seconds of the fleet's frames may wait. Past that, a call takes as long as it needs.
 ROWS_WAIT_S, READINGS_WAIT_S = 3.0, 60.0
 
@@ -94,8 +94,9 @@ class PacedEngine(WatchedEngine):
     def _watch(self, rows: Rows) -> Rows:
         self._unwatched.append(rows)
         watched, responses, count = [self._rows[:0]], 0, 0
-        while self._must_go_on(self._unwatched, responses < RESPONSES and count < ROWS):
-            table = self._unwatched.tables[0]
+        most = max(len(rows), ROWS)  # a call that brings rows keeps level, and leaves the backlog to `catch_up`
+        while self._must_go_on(self._unwatched, responses < RESPONSES and count < most):
+            table = self._unwatched.tables[0][: most - count if count < most else None]
             readings, position = np.empty(len(table), oscillation.READING), 0
             readings["unit"] = -1
             while position < len(table) and self._must_go_on(self._unwatched, responses < RESPONSES):

@@ -12,6 +12,7 @@ from rotorwatch.devices.frames import Rows, with_units
 from rotorwatch.errors import InputError
 from rotorwatch.runtime.findings.events import Event
 from rotorwatch.runtime.findings.health import Health
+from rotorwatch.runtime.service.backlog import Backlog
 from rotorwatch.runtime.service.devices import device_clients
 from rotorwatch.runtime.service.hold_ups import HoldUps
 from rotorwatch.runtime.service.outputs import Output
@@ -38,7 +39,7 @@ class Service:
         self.estimator = SiteEstimator(site)
         names = self.estimator.names
         self._timer: asyncio.TimerHandle | None = None
-        self._catching_up: asyncio.Handle | None = None
+        self._backlog = Backlog(self.estimator, self._go_on, self._guarded)
         self._stop = asyncio.Event()
         self._failure: Exception | None = None
         self._devices = device_clients(site, partial(self._guarded, self._receive), self.estimator.count_dropped)
@@ -48,7 +49,7 @@ class Service:
                 sources[connection.units[0]][connection.settings.topic] = partial(self._guarded, self._receive, source)
         self._topics = Topics()
         if broker and site.fleet:
-            sources.append({input_topic(site.fleet.name): partial(self._guarded, self._receive_table)})
+            sources.append({input_topic(site.fleet.name): partial(self._guarded, self._backlog.add)})
             self._topics = FleetTopics(broker, site.service.clock, names, sources, site.fleet)
         elif broker:
             self._topics = UnitTopics(broker, site.service.clock, names, sources)
@@ -86,6 +87,7 @@ class Service:
         finally:
             self.stop()
             self._hold_ups.finish()
+            self._backlog.finish()
             self._publish(self.estimator.finish(time.time()))
             for task in others:
                 task.cancel()
@@ -118,8 +120,8 @@ class Service:
         self._publish(self.estimator.receive(source, payload, time.time()), self.estimator.site.connections[source])
         self._set_timer()
 
-    def _receive_table(self, payload: bytes) -> None:
-        self._publish(self.estimator.receive_table(payload, time.time()))
+    def _go_on(self, rows: Rows) -> None:
+        self._publish(rows)
         self._set_timer()
 
     def _set_timer(self) -> None:
@@ -131,8 +133,8 @@ class Service:
 
     def _tick(self) -> None:
         self._timer = None
-        self._publish(self.estimator.engine.advance(time.time()))
-        self._set_timer()
+        if not self._backlog.has_tables:  # or the clock would pass frames that came in time; they set the timer again
+            self._go_on(self.estimator.engine.advance(time.time()))
 
     def _publish(self, rows: Rows, answering: Connection | None = None) -> None:
         # Events go first, so that in lockstep they have come by the time that the answer has.
@@ -143,13 +145,7 @@ class Service:
             for output in self._outputs:
                 output.deliver(estimates, answering is not None and output.answers(answering))
         self._topics.publish(rows)
-        if self.estimator.behind and not self._catching_up:
-            # One slice in each turn of the loop, so that the sockets are read between them.
-            self._catching_up = asyncio.get_running_loop().call_soon(self._guarded, self._catch_up)
-
-    def _catch_up(self) -> None:
-        self._catching_up = None
-        self._publish(self.estimator.catch_up())
+        self._backlog.wake()
 
     def _announce(self, event: Event) -> None:
         index = self.estimator.engine.index_of(event.unit)

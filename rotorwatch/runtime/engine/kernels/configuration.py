@@ -37,4 +37,6 @@ def lay_out_rings(units: Records) -> Records:
         group = np.flatnonzero(units["ring_mask"] == mask)
         units["ring_start"][group], units["ring_stride"][group] = used + np.arange(len(group)), len(group)
         used += (mask + 1) * len(group)
-    return np.zeros(used, SLOT)
+    ring = np.empty(used, SLOT)
+    ring.view(np.uint8).fill(0)  # np.zeros would leave the system to find the pages when the first frames come
+    return ring
