@@ -6,6 +6,7 @@ from hypothesis import settings
 
 import rotorwatch
 from rotorwatch.cli.main import main
+from tests.support.browser import browser, shared_chromium, tab  # noqa: F401
 from tests.support.deployed import Deployed, make_keys
 from tests.support.recordings import FIELD, NAMES, ROOT, SIMULATED, read_frames
 from tests.support.servers import Mosquitto, Processes
