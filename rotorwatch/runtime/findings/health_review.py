@@ -93,6 +93,7 @@ class HealthReviewer:
             frames=tally.statuses,
             restarts=rejections.pop("restart"),
             rejections=rejections,
+            events=[event.as_dict() for event in self._engine.standing(self._index)],
         )
         self._measure_link(health, window, latest)
         self._add_warnings(health, latest, upset)
@@ -176,9 +177,7 @@ class HealthReviewer:
                 f"the filter lost track and restarted{when}; "
                 "look for a step in the PMU's angle, and check the machine's constants"
             )
-        warnings.update(
-            {event.kind: event.text for event in self._engine.standing(self._index) if event.kind == "misfit"}
-        )
+        warnings.update({event["kind"]: event["text"] for event in health.events if event["kind"] == "misfit"})
         if latest["dropped"]:
             warnings["packets"] = f"packets are being dropped: {self.last_drop}"
         self._excuse(upset)

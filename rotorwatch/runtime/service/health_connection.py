@@ -42,8 +42,8 @@ def service_name() -> str:
 def _stopped(health: Health, at: float | None) -> bytes:
     warnings = {"stopped": "the service has stopped" if at else "the service has died, or lost the broker"}
     changes = {"condition": "stopped", "connected": False, "time": at, "valid_s": None, "warnings": warnings}
-    unknown = dict.fromkeys(("arrival_probability", "delay_s", "clock_offset_s"))
-    return msgspec.json.encode(msgspec.structs.replace(health, **changes, **unknown))
+    unknown = dict.fromkeys(("arrival_probability", "delay_s", "clock_offset_s", "point"))
+    return msgspec.json.encode(msgspec.structs.replace(health, **changes, **unknown, events=[]))
 
 
 class HealthConnection(LastingConnection):

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from rotorwatch.devices.frames import ESTIMATE_ROW, Frame, Rows, joined
+from rotorwatch.devices.machines.unit import phasor_machine
 from rotorwatch.errors import InputError
 from rotorwatch.files import safe_file_name
 from rotorwatch.runtime.engine.lockstep import Lockstep
@@ -19,6 +20,7 @@ from rotorwatch.runtime.findings.paced_engine import PacedEngine
 from rotorwatch.runtime.findings.separation import Separation
 from rotorwatch.runtime.findings.watched_engine import WatchedEngine
 from rotorwatch.runtime.service.frame_samples import FrameSamples
+from rotorwatch.runtime.service.latest import Latest
 from rotorwatch.runtime.service.recorder import Recorder, Recording
 from rotorwatch.runtime.service.site import Site
 
@@ -53,6 +55,8 @@ class SiteEstimator:
         self._last_fleet_drop = ""
         self._decoders = {index: each.decoder for each in site.connections for index in each.units}
         self.samples = FrameSamples(len(self.names))
+        units = [design.unit for design in site.designs]
+        self.latest = Latest([phasor_machine(unit).rated_mva if unit.reads_phasors else None for unit in units])
 
     def start_recording(self, now: float, units: Iterable[int] | None = None) -> None:
         """One folder for this run, and in it one for each unit."""
@@ -119,8 +123,12 @@ class SiteEstimator:
         """A few milliseconds of the work that a fleet's findings have put off."""
         return self._paced.catch_up() if self._paced else _NO_ROWS
 
-    def events_after(self, rows: Rows) -> list[Event]:
-        """What was raised or ended since the last call. All rows must pass here, for the units to be compared."""
+    def events_after(self, rows: Rows, now: float = 0.0) -> list[Event]:
+        """What was raised or ended since the last call.
+
+        All rows must pass here, to be kept and for the units to be compared. Their ages are counted from `now`.
+        """
+        self.latest.keep(rows, now)
         self._separation.watch(rows)
         return self.engine.take_events()
 
@@ -161,6 +169,8 @@ class SiteEstimator:
         if (sample := self.samples.review(index)) is not None:
             self.reviewers[index].hold_against_unit(sample)
         health = self.reviewers[index].review()
+        if health.condition != "stale":  # on the stream clock, no row says that a stream has stopped
+            health.point = self.latest.point(index)
         if decoder := self._decoders.get(index):
             health.warnings |= decoder.warnings
         if index in self._recording_failures:

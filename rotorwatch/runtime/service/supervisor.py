@@ -138,7 +138,7 @@ class Service:
 
     def _publish(self, rows: Rows, answering: Connection | None = None) -> None:
         # Events go first, so that in lockstep they have come by the time that the answer has.
-        for event in self.estimator.events_after(rows):
+        for event in self.estimator.events_after(rows, time.monotonic()):
             self._announce(event)
         if self._outputs:
             estimates = with_units(rows)
