@@ -26,6 +26,7 @@ log = logging.getLogger("rotorwatch")
 BEAT_S, BEATS_PER_S = 0.05, 20
 REVIEWS_PER_S, LONGEST_REVIEW_S = 100, 10  # a fleet's units are reviewed at this pace, but each at least this often
 STOP_TIMEOUT_S = 4.0
+LOGGED_EVENTS_PER_S = 100  # one fault can reach thousands of units
 
 _WHOLE_FLEET = {"duplicate", "held_up"}  # warnings that a fleet logs once, and not for each unit
 
@@ -39,6 +40,7 @@ class Service:
         self.estimator = SiteEstimator(site)
         names = self.estimator.names
         self._timer: asyncio.TimerHandle | None = None
+        self._events_this_second = 0
         self._backlog = Backlog(self.estimator, self._go_on, self._guarded)
         self._stop = asyncio.Event()
         self._failure: Exception | None = None
@@ -152,7 +154,8 @@ class Service:
         self._topics.announce(index, event)
         for output in self._outputs:
             output.announce(index, event)
-        if event.kind != "misfit":  # which is logged as a warning
+        self._events_this_second += 1
+        if event.kind != "misfit" and self._events_this_second <= LOGGED_EVENTS_PER_S:  # a misfit is also a warning
             log.info(f"{event.kind}: %s", event.text if event.end is None else "over", extra={"unit": event.unit})
 
     def _unsent(self, index: int) -> int:
@@ -166,6 +169,10 @@ class Service:
             due = max(due + BEAT_S, time.monotonic() - 4 * BEAT_S)  # a busy loop keeps the pace, but not a paused one
             await asyncio.sleep(due - time.monotonic())
             self._hold_ups.beat()
+            if beat % BEATS_PER_S == 0:
+                if (unlogged := self._events_this_second - LOGGED_EVENTS_PER_S) > 0:
+                    log.info("%d more events were raised or ended; see the units' event topics", unlogged)
+                self._events_this_second = 0
             if self.estimator.site.fleet:  # its units take turns, since reviewing all at once would make packets late
                 self._review(range(beat % turns, count, turns), with_fleet=beat % BEATS_PER_S == 0)
             elif beat % turns == 0:

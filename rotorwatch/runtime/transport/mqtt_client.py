@@ -86,6 +86,7 @@ class Client:
         protocol = paho.MQTTv5 if version_5 else paho.MQTTv311
         self._paho = paho.Client(CallbackAPIVersion.VERSION2, identifier, protocol=protocol, reconnect_on_failure=False)
         self._paho.connect_timeout = TIMEOUT_S
+        self._paho.max_inflight_messages_set(0)  # the callers bound them
         if tls:
             tls.sslsocket_class = _TlsSocket
             self._paho.tls_set_context(tls)

@@ -17,7 +17,7 @@ from rotorwatch.runtime.transport.mqtt_errors import RefusedError
 ONLINE, OFFLINE = b'{"state": "online"}', b'{"state": "offline"}'
 OUTBOX_LIMIT = 20_000  # estimates
 SURE_LIMIT = 2_000  # messages that wait for the broker to acknowledge them
-BATCH, SURE_BATCH = 64, 16
+BATCH, SURE_BATCH = 64, 200
 LARGE_BYTES, RIGHT_AFTER_S = 10_000, 2.0
 COMPANION_S = 1.0
 
@@ -117,22 +117,34 @@ class MqttConnection(LastingConnection):
         self._retained_due = dict.fromkeys(reversed(self._retained))  # the status goes last
         self.online = True
         self._log.info("online at %s", self.broker)
-        while self._retained_due or self._sure or self._outbox or not self._stopping:
-            if self._retained_due:
-                # Waiting for the acknowledgement would hold up the estimates for a round trip.
-                due, self._retained_due = self._retained_due, {}
-                for topic in due:
-                    client.publish_nowait(topic, self._retained[topic], qos=1, retain=True)
-            elif self._outbox or self._sure:
-                if self._outbox:
-                    await self._send_batch(client)
-                if self._sure:
-                    await self._send_sure(client)
-            else:
-                await self._sleep_until_woken()
+        await self._send_until_stopped(client)
         await self._let_companion_be(online=False)
         # A broker sends no last will after an orderly disconnection.
         await client.publish(self.status_topic, OFFLINE, qos=1, retain=True)
+
+    async def _send_until_stopped(self, client: Client) -> None:
+        """Estimates wait for no acknowledgement, which would hold them up for a round trip."""
+        sure: asyncio.Task[None] | None = None
+        try:
+            while self._retained_due or self._sure or self._outbox or not self._stopping:
+                if self._retained_due:
+                    due, self._retained_due = self._retained_due, {}
+                    for topic in due:
+                        client.publish_nowait(topic, self._retained[topic], qos=1, retain=True)
+                elif sure and sure.done():
+                    sure.result()
+                    sure = None
+                elif self._sure and not sure:
+                    sure = asyncio.create_task(self._send_sure(client))
+                    sure.add_done_callback(lambda _: self._wake.set())
+                elif self._outbox:
+                    await self._send_batch(client)
+                else:
+                    await self._sleep_until_woken()
+        finally:
+            if sure:
+                sure.cancel()
+                await asyncio.gather(sure, return_exceptions=True)
 
     async def _let_companion_be(self, online: bool) -> None:
         give_up = time.monotonic() + COMPANION_S

@@ -217,7 +217,7 @@ def test_a_pause_of_our_own_is_not_held_against_the_broker(mosquitto, monkeypatc
 
 def test_what_must_arrive_waits_for_the_broker(mosquitto):
     connection = MqttConnection(BrokerAccess.parse(mosquitto.url), "x", STATUS, {})
-    for number in range(40):
+    for number in range(450):
         connection.send_surely("rotorwatch/x/event", b"%d" % number)
     with Listener(mosquitto) as listener:
         qualities = []
@@ -227,7 +227,7 @@ def test_what_must_arrive_waits_for_the_broker(mosquitto):
         listener.client.subscribe("rotorwatch/#", qos=1)
 
         async def scenario():
-            await until(lambda: len(qualities) == 40)
+            await until(lambda: len(qualities) == 450)
 
         drive(connection, scenario)
-    assert qualities == [(1, b"%d" % number) for number in range(40)]
+    assert qualities == [(1, b"%d" % number) for number in range(450)]
