@@ -9,6 +9,7 @@ import typer
 
 from rotorwatch.cli.common import Smooth, Wait, note, tally
 from rotorwatch.cli.log_options import LogSettings, Pmu, make_mapping
+from rotorwatch.cli.progress import progress
 from rotorwatch.errors import InputError, RotorwatchError
 
 
@@ -53,9 +54,11 @@ def batch(
     except OSError as error:
         raise InputError(f"{output}: cannot make the folder: {error.strerror}") from None
     results, work = [], partial(run_task, replay=replay_to_files)
+    progress("Replaying the logs", 0)
     try:
         for result in run_on_cluster(tasks, scheduler, work) if scheduler else run_locally(tasks, workers, work):
             results.append(result)
+            progress("Replaying the logs", len(results) / len(tasks))
             print(f"[{len(results)}/{len(tasks)}] {result.state}: {result.task.log}", flush=True)
             if result.error:
                 note(f"error: {result.error}")

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rotorwatch.cli.common import note, require_distinct, showing_steps
+from rotorwatch.cli.common import note, require_distinct
 from rotorwatch.cli.log_options import LogSettings, Pmu, make_mapping
+from rotorwatch.cli.progress import progress
 from rotorwatch.errors import InputError
 
 if TYPE_CHECKING:
@@ -39,21 +40,31 @@ def calibrate(
     from rotorwatch.calibration import procedure
     from rotorwatch.calibration.unit_file import calibrated_text
 
-    with showing_steps() as progress:
-        result = procedure.calibrate(unit, log_files, mapping, progress)
-        with atomic_write(output) as file:
-            file.write(calibrated_text(original, result).encode())
-        if dyr:
-            with atomic_write(dyr) as file:
-                file.write(dyr_record(result.after, bus or 1, machine_id).encode())
-        if report:
-            from rotorwatch.views.calibration_report import write_report
+    result = procedure.calibrate(unit, log_files, mapping, progress)
+    with atomic_write(output) as file:
+        file.write(calibrated_text(original, result).encode())
+    if dyr:
+        with atomic_write(dyr) as file:
+            file.write(dyr_record(result.after, bus or 1, machine_id).encode())
+    if report:
+        from rotorwatch.views.calibration_report import write_report
 
-            progress("Writing the report")
-            write_report(report, result, bus, machine_id)
-    print(*_summary(result, output), *result.notes, sep="\n")
+        progress("Writing the report")
+        write_report(report, result, bus, machine_id)
+    print(*_summary(result, output), *_said_once(result.notes, log_files), sep="\n")
     for warning in result.warnings:
         note(f"warning: {warning}")
+
+
+def _said_once(notes: list[str], logs: list[Path]) -> list[str]:
+    """Exports of one tool all get the same notes."""
+    lines = list(notes)
+    for text in [line.removeprefix(f"{logs[0]}: ") for line in notes] if len(logs) > 1 else ():
+        copies = [f"{log}: {text}" for log in logs]
+        if all(copy in lines for copy in copies):
+            lines[lines.index(copies[0])] = f"every log: {text}"
+            lines = [line for line in lines if line not in copies]
+    return lines
 
 
 def _summary(result: "Calibration", output: Path) -> list[str]:

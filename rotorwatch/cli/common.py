@@ -10,6 +10,7 @@ from typing import Annotated, Any, TypeVar
 
 import typer
 
+from rotorwatch.cli.progress import end_progress
 from rotorwatch.devices.link import LossyLink
 from rotorwatch.errors import InputError
 from rotorwatch.runtime.findings.counts import tally as tally
@@ -50,27 +51,15 @@ def require_distinct(inputs: list[Path | None], outputs: list[Path | None]) -> N
         taken.add(path.resolve())
 
 
-@contextmanager
-def showing_steps() -> Iterator[Callable[[str], None]]:
-    """Gives a function that shows the present step of a long job on stderr; a terminal gets one line and a spinner."""
-    from rich.console import Console
-    from rich.text import Text
-
-    console = Console(stderr=True)
-    if not console.is_terminal:
-        yield lambda step: note(f"{step}...")
-        return
-    with console.status("Working") as status:
-        yield lambda step: status.update(Text(step))
-
-
 def note(message: str) -> None:
+    sys.stdout.flush()  # keeps the order where both go to one file
     print(message, file=sys.stderr)
 
 
 @contextmanager
 def on_interrupt(stop: Callable[[], object]) -> Iterator[None]:
-    """Within the block, Ctrl-C and SIGTERM call `stop` from the running loop."""
+    """Within the block, Ctrl-C and SIGTERM call `stop` from the running loop. Any progress of the start ends here."""
+    end_progress()
     loop = asyncio.get_running_loop()
     with ExitStack() as stack:
         for number in (signal.SIGINT, signal.SIGTERM):

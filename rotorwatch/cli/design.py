@@ -1,5 +1,6 @@
 """`rotorwatch design`."""
 
+import shutil
 import textwrap
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,10 +9,13 @@ from typing import Annotated, Literal
 
 import typer
 
-from rotorwatch.cli.common import note, require_distinct, showing_steps
+from rotorwatch.cli.common import note, require_distinct
+from rotorwatch.cli.progress import progress
 from rotorwatch.errors import InputError, RotorwatchError
 
 Outcome = tuple[str, str, list[tuple[str, str]]]  # name, method, what is guaranteed
+
+MARGIN = 16
 
 
 def design(
@@ -21,6 +25,7 @@ def design(
         Literal["auto", "theorem6", "aligned"], typer.Option(help="auto takes Theorem 6 where it has a solution.")
     ] = "auto",
     solver: Annotated[str | None, typer.Option(help="clarabel or scs. The default tries one, then the other.")] = None,
+    details: Annotated[bool, typer.Option("--details", help="Also state the certificate in its own terms.")] = False,
 ) -> None:
     """Design a certified filter for a unit, or for a general plant."""
     from rotorwatch.files import read_toml
@@ -30,10 +35,16 @@ def design(
     if "method" in settings and "machine" not in settings:
         name, chosen, lines = _for_plant(unit_file, output, method, solver)
     else:
-        name, chosen, lines = _for_unit(unit_file, output, method, solver)
+        name, chosen, lines = _for_unit(unit_file, output, method, solver, details)
     print(f"{name}: {chosen} design written to {output}")
+    width = max(40, min(100, shutil.get_terminal_size((100, 0)).columns))
     for heading, text in lines:
-        print(textwrap.fill(text, 100, initial_indent=f"{heading + ':':16}", subsequent_indent=" " * 16))
+        margin = f"{heading + ':':{MARGIN}}"
+        for part in text.split("\n"):
+            # What is indented is a command or a table's row, which must stay whole.
+            for line in [part] if part.startswith(" ") else textwrap.wrap(part, width - MARGIN):
+                print(margin + line)
+                margin = " " * MARGIN
 
 
 @contextmanager
@@ -44,19 +55,25 @@ def _naming(path: Path) -> Iterator[None]:
         raise type(error)(f"{path}: {error}") from None
 
 
-def _for_unit(path: Path, output: Path, method: str, solver: str | None) -> Outcome:
+def _for_unit(path: Path, output: Path, method: str, solver: str | None, details: bool) -> Outcome:
     from rotorwatch.devices.machines.unit import load_unit
 
     unit = load_unit(path)
 
     from rotorwatch.design.file import save_design
+    from rotorwatch.design.plain_summary import explain, next_steps
     from rotorwatch.design.summary import describe
     from rotorwatch.design.synthesis import design_filter
 
-    with _naming(path), showing_steps() as progress:
+    if method == "auto" and unit.reads_phasors and not details:
+        method = "aligned"  # as auto would, but without its reasons
+    with _naming(path):
         result = design_filter(unit, method, solver=solver, note=note, progress=progress)
     save_design(result, output)
-    return unit.name, result.method, describe(result)
+    lines = [*explain(result), ("Next", next_steps(result, path, output))]
+    if details:
+        return unit.name, result.method, [*lines, *describe(result)]
+    return unit.name, result.method, [*lines, ("Mathematics", "Add --details for the certificate in its own terms.")]
 
 
 def _for_plant(path: Path, output: Path, method: str, solver: str | None) -> Outcome:

@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from rotorwatch.cli.common import require_distinct, run_async
+from rotorwatch.cli.progress import progress
 from rotorwatch.errors import InputError
 from rotorwatch.files import atomic_write
 
@@ -48,6 +49,7 @@ def hil(
 
     async def cells() -> list[Cell]:
         found = []
+        progress("Sweeping loss and delay")
         async for cell in sweep(rig):
             print(cell, flush=True)
             found.append(cell)
@@ -60,6 +62,7 @@ def hil(
             rig = Rig(scenario, unit, file.parent, Path(stack.enter_context(TemporaryDirectory(prefix="rotorwatch-"))))
         except InputError as error:
             raise InputError(f"{file}: {error}") from None
+        progress("Running the scenario")
         run = run_async(rig.run(scenario.link))
         tested = (
             f"the design for {rig.design.unit.name} with wait {rig.wait:g} s" if rig.design else "an outside device"
@@ -71,6 +74,7 @@ def hil(
         for row in (verdict_files.HEADER, *(check.cells for check in checks)):
             print("{:6}{:28}{:>10}{:>10}  {}".format(*row).rstrip(), flush=True)
         figure = draw_sweep(run_async(cells()), file.name) if picture else None
+    progress("Writing the results")
     if junit:
         verdict_files.write_junit(junit, file.stem, checks, run.facts)
     if output:

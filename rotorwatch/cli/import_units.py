@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from rotorwatch.cli.common import note
+from rotorwatch.cli.progress import progress
 from rotorwatch.devices.importers.dyd import is_dyd, read_dyd
 from rotorwatch.devices.importers.dynamics import ModelRecord, is_controller, is_machine, without_rotor_angle
 from rotorwatch.devices.importers.dyr import read_dyr
@@ -48,7 +49,8 @@ def import_units(
         raise InputError(f"{dynamics}: has no machine records; check that it is the dynamics file")
 
     imported = failed = 0
-    for record in machines:
+    for done, record in enumerate(machines):
+        progress("Importing the machines", done / len(machines))
         key = record.key
         label = printable(f"{record.model:.20} at bus {key[0]}, ID {key[1]:.20}")
         try:

@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from rotorwatch.cli.common import note, require_distinct
+from rotorwatch.cli.progress import progress, replay_progress
 from rotorwatch.errors import InputError
 
 
@@ -26,13 +27,17 @@ def incident(
     if report and report.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{report}: the report's name must end in .html")
     require_distinct([*files], [events, report])
-    jobs = [Job(load_design(design), log) for design, log in zip(files[::2], files[1::2], strict=True)]
+    jobs: list[Job] = []
+    for design, log in zip(files[::2], files[1::2], strict=True):
+        progress("Loading the designs", 2 * len(jobs) / len(files))
+        jobs.append(Job(load_design(design), log))
+    progress("Replaying")
     page = None
     if report:
         from rotorwatch.views.incident_report import IncidentReport
 
         page = IncidentReport([job.design.unit for job in jobs])
-    found = reconstruct(jobs, page)
+    found = reconstruct(jobs, page, replay_progress)
     if events:
         write_events(events, found.events)
     if page and report:

@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +10,7 @@ import typer
 
 from rotorwatch.cli.common import Delay, Loss, Seed, Smooth, Wait, make_link, note, number_pair, require_distinct
 from rotorwatch.cli.log_options import LogSettings, Pmu, make_mapping
+from rotorwatch.cli.progress import progress, replay_progress
 from rotorwatch.errors import InputError
 
 
@@ -35,9 +37,6 @@ def replay(
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
 
-    from rich.console import Console
-    from rich.progress import Progress
-
     from rotorwatch.design.document import read_document
     from rotorwatch.design.file import load_design
     from rotorwatch.replay.event_file import write_events
@@ -58,18 +57,19 @@ def replay(
             raise InputError(f"{design_file}: is for a general plant, which takes only -o OUT.csv")
         from rotorwatch.replay.sampled import filter_file
 
+        progress("Filtering the log")
         print(f"{filter_file(design_file, log_file, output)} rows written to {output}")
         return
     link, mapping = make_link(loss, delay, seed), make_mapping(pmu, log_settings)
-    job, console = Job(load_design(design_file), log_file, mapping, wait, link, smooth), Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
-        task = bar.add_task("Replaying", total=1)
-        outcome = replay_to_files(job, output, report, plot, truth, lambda done: bar.update(task, completed=done))
+    job = Job(load_design(design_file), log_file, mapping, wait, link, smooth)
+    progress("Replaying")
+    outcome = replay_to_files(job, output, report, plot, truth, replay_progress)
     if events:
         write_events(events, outcome.events)
-    print(*outcome.notes, *outcome.summary, *timeline_lines(outcome.events), sep="\n")
+    print(*outcome.notes, *outcome.summary, sep="\n")
     for warning in outcome.warnings:
         note(f"warning: {warning}")
+    print(*timeline_lines(outcome.events), sep="\n")
 
 
 def make_log(
@@ -98,7 +98,8 @@ def make_log(
         noise=noise,
         seed=seed,
     )
-    frames, states = simulate(load_unit(unit_file), scenario)
+    frames, states = simulate(load_unit(unit_file), scenario, partial(progress, "Simulating"))
+    progress("Writing the log")
     columns = zip(Frame._fields, frames.T, strict=True)
     write_columns(output, {name: values for name, values in columns if not np.isnan(values).all()})
     if truth:

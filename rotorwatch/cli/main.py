@@ -2,6 +2,7 @@
 
 import io
 import sys
+from collections.abc import Callable
 from importlib.metadata import version
 from typing import Annotated
 
@@ -12,29 +13,32 @@ from rotorwatch.cli.common import note
 from rotorwatch.cli.hil import hil
 from rotorwatch.cli.import_units import import_units
 from rotorwatch.cli.incident import incident
+from rotorwatch.cli.progress import showing_progress
 from rotorwatch.cli.proxy import proxy
 from rotorwatch.errors import RotorwatchError
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (
-    demo.demo,
-    design.design,
-    calibrate.calibrate,
-    logs.replay,
-    incident,
-    batch.batch,
-    logs.make_log,
-    live.run,
-    live.publish,
-    simulate.simulate,
-    check.check,
-    watch.watch,
-    inspect.inspect,
-    hil,
-    proxy,
-):
-    app.command()(command)
-app.command("import")(import_units)
+# Each with the first words of its progress. `watch` draws its own view, and `proxy` starts at once.
+COMMANDS: dict[str, tuple[Callable[..., None], str | None]] = {
+    "demo": (demo.demo, "Starting"),
+    "design": (design.design, "Designing the filter"),
+    "calibrate": (calibrate.calibrate, "Starting the calibration"),
+    "replay": (logs.replay, "Loading the design"),
+    "incident": (incident, "Loading the designs"),
+    "batch": (batch.batch, "Finding the logs"),
+    "make-log": (logs.make_log, "Simulating"),
+    "run": (live.run, "Loading the designs"),
+    "publish": (live.publish, "Playing the log"),
+    "simulate": (simulate.simulate, "Starting the simulator"),
+    "check": (check.check, "Checking the site"),
+    "watch": (watch.watch, None),
+    "inspect": (inspect.inspect, "Reading the log"),
+    "hil": (hil, "Preparing the scenario"),
+    "proxy": (proxy, None),
+    "import": (import_units, "Reading the case"),
+}
+for name, (command, step) in COMMANDS.items():
+    app.command(name)(showing_progress(step)(command) if step else command)
 
 
 @app.callback(invoke_without_command=True)

@@ -8,6 +8,7 @@ import typer
 
 from rotorwatch.cli.broker_options import Login, with_login
 from rotorwatch.cli.common import note, on_interrupt, require_distinct, run_async, tally
+from rotorwatch.cli.progress import progress, showing_progress
 from rotorwatch.errors import InputError
 from rotorwatch.files import atomic_write, read_toml
 
@@ -65,6 +66,9 @@ def simulate(
                 await pmu.listen_for_set_points(stack, control)
             if address:
                 await pmu.serve_mqtt(stack, address)
+            if not forever:
+                stack.enter_context(showing_progress("Sending frames"))
+                pmu.on_frame(lambda *_: progress("Sending frames", pmu.counts["frames"] / pmu.plant.frames))
             await pmu.run(forever)
 
     run_async(serve())

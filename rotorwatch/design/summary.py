@@ -16,29 +16,43 @@ def describe(design: Design) -> list[tuple[str, str]]:
     return _aligned(design) if design.method == "aligned" else _theorem6(design)
 
 
+def covers(unit: Unit, power: Phasors) -> NDArray[np.bool_]:
+    """Whether the steady states at rated voltage and these P + jQ are in the certified region."""
+    return contains(unit.region, *steady_phasors(phasor_machine(unit), power, 1.0))
+
+
+def reactive_spans(unit: Unit) -> dict[float, tuple[float, float]]:
+    """For a few loads, the widest unbroken span of Q that is covered; all per unit."""
+    reactive = np.arange(-150, 151) / 100
+    grid = covers(unit, np.arange(151)[:, None] / 100 + 1j * reactive)
+    loads, spans = np.flatnonzero(grid.any(axis=1)), {}
+    for load in [load for load in (0, 50, 85, 100) if load in loads] or loads[len(loads) // 2 :][:1].tolist():
+        inside = np.flatnonzero(grid[load])
+        run = max(np.split(inside, np.flatnonzero(np.diff(inside) > 1) + 1), key=len)
+        spans[load / 100] = float(reactive[run[0]]), float(reactive[run[-1]])
+    return spans
+
+
+def in_mw(unit: Unit, power: complex) -> str:
+    power *= phasor_machine(unit).rated_mva
+    return f"{power.real:.4g} MW, {power.imag:.4g} Mvar"
+
+
+def left_out(unit: Unit) -> list[str]:
+    """The corners of a usual capability curve that are not covered."""
+    return [f"{name} ({in_mw(unit, power)})" for name, power in LANDMARKS.items() if not covers(unit, np.array(power))]
+
+
 def _region(unit: Unit) -> str:
     """In MW and Mvar first, since that is how an engineer knows the machine."""
-    machine, region = phasor_machine(unit), unit.region
-    mva, reactive = machine.rated_mva, np.arange(-150, 151) / 100
-
-    def covered(power: Phasors) -> NDArray[np.bool_]:
-        return contains(region, *steady_phasors(machine, power, 1.0))
-
-    grid = covered(np.arange(151)[:, None] / 100 + 1j * reactive)
-    loads = np.flatnonzero(grid.any(axis=1))
-    shown = [load for load in (0, 50, 85, 100) if load in loads] or loads[len(loads) // 2 :][:1].tolist()
+    mva, region = phasor_machine(unit).rated_mva, unit.region
     spans = [
-        f"at {p * mva / 100:.4g} MW, {reactive[grid[p]][0] * mva:.4g} to {reactive[grid[p]][-1] * mva:.4g} Mvar"
-        for p in shown
+        f"at {load * mva:.4g} MW, {low * mva:.4g} to {high * mva:.4g} Mvar"
+        for load, (low, high) in reactive_spans(unit).items()
     ]
     text = f"At rated voltage: {'; '.join(spans) or 'no steady state'}."
-    left_out = [
-        f"{name} ({power.real * mva:.4g} MW, {power.imag * mva:.4g} Mvar)"
-        for name, power in LANDMARKS.items()
-        if not covered(np.array(power))
-    ]
-    if left_out:
-        text += f" Not certified: {'; '.join(left_out)}."
+    if corners := left_out(unit):
+        text += f" Not certified: {'; '.join(corners)}."
     sides = {"id": region.id, "iq": region.iq, "E″d": region.ed2, "E″q": region.eq2}
     box = ", ".join(f"{name} {low:g} to {high:g}" for name, (low, high) in sides.items())
     return f"{text} Per unit: {box}{', less some corners' if region.cuts else ''}, and |E″| up to {region.e2_max:g}."

@@ -4,6 +4,7 @@ import csv
 import glob
 import hashlib
 import io
+import traceback
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from importlib.metadata import version
@@ -93,13 +94,29 @@ def _replay(task: Task, replay: Replay) -> Result:
     return Result(task, "done", outcome)
 
 
+def _in_plain_words(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "there was not enough memory to replay it; try fewer --workers"
+    return (
+        "could not be replayed, because of a failure that rotorwatch did not expect. The other logs are not affected. "
+        "See whether `rotorwatch inspect` can read this one"
+    )
+
+
+def _cause(error: Exception) -> str:
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    return f"{error!r:.200} at {Path(place.filename).name}:{place.lineno}"
+
+
 def run_task(task: Task, replay: Replay) -> Result:
     try:
         return _replay(task, replay)
-    except (RotorwatchError, OSError) as error:
+    except RotorwatchError as error:
         return failure(task, str(error))
+    except OSError as error:
+        return failure(task, f"{error.filename or 'a file'} could not be read or written: {error.strerror or error}")
     except Exception as error:  # whatever one file does, the rest must finish
-        return failure(task, f"could not be replayed ({type(error).__name__}: {error}); check the file")
+        return failure(task, f"{_in_plain_words(error)} (for a bug report: {_cause(error)})")
 
 
 def _as_text(cell: object) -> object:

@@ -75,5 +75,5 @@ def run_on_cluster(tasks: list[Task], scheduler: str, work: Work) -> Iterator[Re
                     else:
                         yield failure(task, DIED)
                 except Exception as error:
-                    reason = f"the cluster failed ({error!r}); check that it is up and has this release of rotorwatch"
-                    yield Result(task, "failed", error=f"{task.log}: {reason}")
+                    reason = "the cluster failed; check that it is up and has this release of rotorwatch"
+                    yield Result(task, "failed", error=f"{task.log}: {reason} (for a bug report: {error!r:.200})")

@@ -89,7 +89,9 @@ def _caveats(accounts: list[Account]) -> Iterator[str]:
         yield "units of different nominal frequencies were not compared with each other"
 
 
-def reconstruct(jobs: Sequence[Job], sink: Callable[[Rows], None] | None = None) -> Incident:
+def reconstruct(
+    jobs: Sequence[Job], sink: Callable[[Rows], None] | None = None, progress: Callable[[float], None] | None = None
+) -> Incident:
     """`sink` gets the rows of all units in the order of time, with `unit` as the position in `jobs`."""
     units, ledger = [job.design.unit for job in jobs], Ledger()
     for name, copies in Counter(unit.name for unit in units).items():
@@ -101,6 +103,8 @@ def reconstruct(jobs: Sequence[Job], sink: Callable[[Rows], None] | None = None)
         separation.watch(rows)
         if sink:
             sink(rows)
+        if progress:
+            progress(min(stream.replay.log.fraction_read for stream in streams))
     separation.finish()
     accounts = [Account(s.replay.job, s.replay.outcome(), s.first, s.last, s.replay.log.has_angle) for s in streams]
     for account in accounts:

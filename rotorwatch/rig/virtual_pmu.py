@@ -115,6 +115,9 @@ class VirtualPmu:
         stack.callback(udp.close)
         self._note(f"set-points on port {udp.port}")
 
+    def on_frame(self, outlet: Callable[[Frame, dict[str, float]], None]) -> None:
+        self._outlets.append(outlet)
+
     def write_truth(self, file: IO[bytes]) -> None:
         file.write(f"{','.join(TRUTH_KEYS)}\n".encode())
         self._outlets.append(lambda _, truth: file.write(f"{','.join(map(repr, truth.values()))}\n".encode()))

@@ -16,9 +16,9 @@ from tests.support.recordings import replay
 
 
 def test_auto_says_why_it_passes_over_theorem_6(cli, tmp_path):
-    status, out, err = cli("design", UNITS["slow-link"], "-o", tmp_path / "d.json")
+    status, out, err = cli("design", UNITS["slow-link"], "-o", tmp_path / "d.json", "--details")
     assert status == 0
-    assert err.count("spectral radius") == 1 and "Choosing the gains" in err
+    assert err.count("spectral radius") == 1 and len(err.splitlines()) == 1
     assert all(heading in out for heading in ("Guaranteed:", "Region:", "Link:", "Not guaranteed:"))
     assert load_design(tmp_path / "d.json").method == "aligned"
 
@@ -49,7 +49,7 @@ def test_a_perfect_link_gets_a_design(designs):
 @pytest.mark.slow
 def test_design_names_the_loads_that_a_slow_link_makes_it_leave_out(cli, tmp_path):
     (tmp_path / "u.toml").write_text(UNITS["kundur-g3"].read_text().replace("rate = 60", "rate = 10"))
-    status, out, _ = cli("design", tmp_path / "u.toml", "-o", tmp_path / "d.json")
+    status, out, _ = cli("design", tmp_path / "u.toml", "-o", tmp_path / "d.json", "--details")
     design, named = load_design(tmp_path / "d.json"), " ".join(out.split()).partition("Not certified:")[2]
     left_out = []
     for name, power in LANDMARKS.items():

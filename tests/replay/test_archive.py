@@ -7,7 +7,7 @@ import pytest
 
 from rotorwatch.devices.machines.log_mapping import LogMapping
 from rotorwatch.replay import archive_workers
-from rotorwatch.replay.archive import Result
+from rotorwatch.replay.archive import Result, run_task
 from rotorwatch.replay.archive_tasks import SUMMARY_FILE, Entry, Options, plan
 from rotorwatch.replay.archive_workers import DIED, run_locally, run_on_cluster
 from tests.conftest import KUNDUR
@@ -115,3 +115,12 @@ def test_a_dask_cluster_gives_the_same_bytes_and_outlives_a_worker(cli, design_f
         assert cli(*command, tmp_path / "many", "--scheduler", cluster.scheduler_address)[0] == 0
         assert survivors(run_on_cluster, logs, cluster.scheduler_address) == SURVIVORS
     assert contents(tmp_path / "many") == contents(tmp_path / "one") and len(contents(tmp_path / "one")) == 14
+
+
+def test_an_unexpected_failure_leads_with_plain_words_and_keeps_its_cause(design_file, logs):
+    [task, *_], _ = plan(
+        [Entry(design=str(design_file("kundur-g3")), logs=[str(logs)])], logs / "out", Options(), LogMapping()
+    )
+    plain, _, cause = run_task(task, lambda *_: {}["x"]).error.partition("for a bug report: ")
+    assert "did not expect" in plain and "KeyError" not in plain
+    assert cause.startswith("KeyError('x') at test_archive.py:")

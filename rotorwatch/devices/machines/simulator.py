@@ -1,5 +1,6 @@
 """A whole log at once: the plant on an infinite bus, without its controls, seen by an ideal PMU."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -60,13 +61,14 @@ class Simulation(NamedTuple):
     truth: dict[str, Array]
 
 
-def simulate(unit: Unit, scenario: Scenario) -> Simulation:
+def simulate(unit: Unit, scenario: Scenario, progress: Callable[[float], None] = lambda done: None) -> Simulation:
     """What the unit's PMU would report, and the true states at the same instants."""
     plant = Plant(unit, scenario.bench(unit), ideal_pmu=True)
     frames, states = np.empty((plant.frames, len(Frame._fields))), np.empty((len(TRUTH_KEYS), plant.frames))
     for k in range(plant.frames):
         frames[k], truth = plant.step()
         states[:, k] = [*truth.values()]
+        progress(k / plant.frames)
     if scenario.noise:
         noise = np.random.default_rng(scenario.seed).standard_normal((4, plant.frames)).T
         frames[:, [V_MAG, I_MAG]] *= 1 + MAGNITUDE_NOISE * noise[:, ::2]
