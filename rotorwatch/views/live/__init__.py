@@ -1,0 +1,1 @@
+"""`rotorwatch watch --web`: what is heard on a broker, as a page."""
