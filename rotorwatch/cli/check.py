@@ -9,12 +9,14 @@ from rotorwatch.cli.common import run_async, tally
 from rotorwatch.errors import InputError, RotorwatchError
 
 if TYPE_CHECKING:
+    from rotorwatch.runtime.service.site import Site
     from rotorwatch.runtime.service.site_estimator import SiteEstimator
 
 
 def check(
     site_file: Annotated[Path, typer.Argument(metavar="SITE.toml")],
     seconds: Annotated[float, typer.Option(min=0, max=3600, help="How long to listen; 0 skips the inputs.")] = 5.0,
+    worker: Annotated[str, typer.Option(metavar="I/N", help="Check the I-th of N shares of the site.")] = "1/1",
 ) -> None:
     """Validate a site file, listen to its inputs and say what is there. Nothing is published."""
     from rotorwatch.design.file import FORMAT_1_NOTICE, load_design, notice
@@ -23,11 +25,11 @@ def check(
     from rotorwatch.runtime.service.input_probe import probe_inputs
     from rotorwatch.runtime.service.logs import configure_logging
     from rotorwatch.runtime.service.preflight import try_host
-    from rotorwatch.runtime.service.site import load_site
+    from rotorwatch.runtime.service.site import Worker, load_site
     from rotorwatch.runtime.service.site_estimator import SiteEstimator
     from rotorwatch.runtime.transport.broker import BrokerAccess
 
-    site, settings = load_site(site_file, load_design)
+    site, settings = load_site(site_file, load_design, Worker.parse(worker))
     if site.needs_broker and not settings:
         raise InputError(f"{site_file}: add a [broker] table; only a site with no topics and an [[output]] needs none")
     broker = BrokerAccess.from_settings(settings, site_file.parent) if settings else None
@@ -38,6 +40,7 @@ def check(
         notices.append(f"{', '.join(old):.200}: {FORMAT_1_NOTICE}")
     for text in notices:
         print(f"notice: {text}")
+    _list_modbus_units(site)
     if not seconds > 0:
         return
     configure_logging("text")
@@ -57,6 +60,19 @@ def check(
         troubled += [name for i, name in enumerate(estimator.names) if i not in connected and not _report(estimator, i)]
     if troubled:
         raise RotorwatchError(f"{site_file}: see the problems above with {', '.join(troubled):.200}")
+
+
+def _list_modbus_units(site: "Site") -> None:
+    from rotorwatch.runtime.service.registers import place
+    from rotorwatch.runtime.transport.addresses import parse_url
+
+    for output in site.outputs:
+        if output.is_polled:
+            _, host, port = parse_url(output.url or "", ["tcp-listen"])
+            print(f"\nModbus TCP on port {port} of {host}")
+            for index, number in site.modbus_units(output).items():
+                identifier, start = place(number)
+                print(f"  {site.designs[index].unit.name}: unit identifier {identifier}, from address {start}")
 
 
 def _report(estimator: "SiteEstimator", index: int) -> bool:

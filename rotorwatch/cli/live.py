@@ -2,7 +2,6 @@
 
 import gc
 import logging
-import re
 from contextlib import ExitStack
 from dataclasses import replace
 from itertools import chain
@@ -43,16 +42,14 @@ def run(
     from rotorwatch.runtime.service.supervisor import Service
     from rotorwatch.runtime.transport.broker import BrokerAccess
 
-    share = re.fullmatch(r"(\d{1,4})/(\d{1,4})", worker)
-    if not (share and 1 <= int(share[1]) <= int(share[2])):
-        raise InputError(f"--worker is {worker!r}; give I/N with I from 1 to N, such as 1/2")
+    share = Worker.parse(worker)
     address = login.at(broker) if broker else None
     if len(files) == 1 and files[0].suffix.lower() == ".toml":
         if any(login) and not broker:
             raise InputError(f"{files[0]}: put the credentials in its [broker] table, or give --broker as well")
-        site, settings = load_site(files[0], load_design, Worker(int(share[1]), int(share[2])))
+        site, settings = load_site(files[0], load_design, share)
         address = address or (BrokerAccess.from_settings(settings, files[0].parent) if settings else None)
-    elif int(share[2]) > 1:
+    elif share.total > 1:
         raise InputError("--worker shares a site file; without one, give each process its own designs")
     elif address:
         site = Site.of_designs([load_design(path) for path in files], ServiceSettings())
@@ -77,7 +74,7 @@ def run(
         if site.service.metrics:
             from rotorwatch.runtime.service.metrics import serve_metrics
 
-            stack.enter_context(serve_metrics(site.service.metrics, lambda: service.health))
+            stack.enter_context(serve_metrics(site.service.metrics, lambda: service.health, service.readings))
         run_async(serve())
     for health in service.health:
         print(f"{health.name}: packets: {tally(health.packets)}; {health.unsent} estimates unsent")

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import re
 import socket
 import socketserver
@@ -18,6 +19,7 @@ from prometheus_client.registry import Collector
 
 from rotorwatch.errors import InputError, RotorwatchError
 from rotorwatch.runtime.findings.health import Condition, Health
+from rotorwatch.runtime.service.latest import KINDS, Reading
 
 log = logging.getLogger("rotorwatch")
 
@@ -43,6 +45,43 @@ _METRICS = (
     ("clock_offset_s", "clock_offset_seconds", None, "Median of arrival less stamp over recent frames."),
 )
 
+# The part of a Reading, its field, the factor to the metric's unit, the metric, and its help.
+_VALUES = (
+    ("point", "p_mw", 1e6, "active_power_watts", "Active power out of the terminals."),
+    ("point", "q_mvar", 1e6, "reactive_power_vars", "Reactive power out of the terminals."),
+    ("point", "v_pu", 1, "voltage_pu", "Terminal voltage."),
+    ("estimate", "load_angle_deg", 1, "load_angle_degrees", "The q axis against the terminal voltage."),
+    ("estimate", "delta_band_deg", 1, "angle_band_degrees", "95 % half-width of the rotor's angle."),
+    ("estimate", "speed_pu", 1, "speed_pu", "Rotor speed; 1 is nominal."),
+    ("estimate", "speed_band_pu", 1, "speed_band_pu", "95 % half-width of the speed."),
+    ("estimate", "tm_pu", 1, "mechanical_torque_pu", "Mechanical torque."),
+    ("estimate", "efd_pu", 1, "field_voltage_pu", "Field voltage."),
+)
+
+Readings = Callable[[], dict[str, Reading]]
+
+
+def _reading_metrics(readings: dict[str, Reading]) -> Iterator[Metric]:
+    """A value of bad quality is left out, which makes Prometheus end its series at once."""
+    for part, field, factor, name, text in _VALUES:
+        family = GaugeMetricFamily(f"rotorwatch_{name}", text, labels=["unit"])
+        for unit, reading in readings.items():
+            if not math.isnan(value := getattr(getattr(reading, part), field, math.nan)):
+                family.add_metric([unit], value * factor)
+        yield family
+    quality = GaugeMetricFamily("rotorwatch_estimate_quality", "0 bad, 1 doubtful, 2 good.", labels=["unit"])
+    age = GaugeMetricFamily("rotorwatch_estimate_age_seconds", "Age of the newest measured frame.", labels=["unit"])
+    standing = GaugeMetricFamily("rotorwatch_event", "1 while the event stands.", labels=["unit", "kind"])
+    raised = CounterMetricFamily("rotorwatch_events_total", "Events raised, by kind.", labels=["unit", "kind"])
+    for unit, reading in readings.items():
+        quality.add_metric([unit], reading.quality)
+        age.add_metric([unit], reading.age_s)
+        for kind, stands, count in zip(KINDS, reading.standing, reading.raised, strict=True):
+            raised.add_metric([unit, kind], count)  # zeros too, or the first event would be no increase
+            if stands:
+                standing.add_metric([unit, kind], 1)
+    yield from (quality, age, standing, raised)
+
 
 def parse_address(address: str) -> tuple[str, int]:
     match = re.fullmatch(r"(?:(?:([\w.-]*)|\[([\w:.%]+)\]):)?(\d{1,5})", address, re.ASCII)
@@ -55,10 +94,11 @@ class _Server(socketserver.ThreadingTCPServer, Collector):
     daemon_threads = True
     allow_reuse_address = sys.platform != "win32"  # where it would share a port that is taken
 
-    def __init__(self, host: str, port: int, snapshot: Callable[[], list[Health]]) -> None:
+    def __init__(self, host: str, port: int, snapshot: Callable[[], list[Health]], readings: Readings) -> None:
         self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
         super().__init__((host, port), _Handler)
         self._snapshot, self._seen, self._seen_at = snapshot, snapshot(), time.monotonic()
+        self._readings = readings
         self.registry = CollectorRegistry()
         self.registry.register(self)
         ProcessCollector(registry=self.registry)
@@ -105,6 +145,7 @@ class _Server(socketserver.ThreadingTCPServer, Collector):
             for code in unit.warnings:
                 warnings.add_metric([unit.name, code], 1)
         yield from (conditions, warnings)
+        yield from _reading_metrics(self._readings())
         yield GaugeMetricFamily("rotorwatch_healthy", "1 while /healthz answers 200.", not self.problems())
 
 
@@ -135,11 +176,11 @@ class _Handler(BaseHTTPRequestHandler):
 
 
 @contextlib.contextmanager
-def serve_metrics(address: str, snapshot: Callable[[], list[Health]]) -> Iterator[None]:
-    """`snapshot` is called from other threads. /healthz fails once it has given the same list object for STALLED_S."""
+def serve_metrics(address: str, snapshot: Callable[[], list[Health]], readings: Readings = dict) -> Iterator[None]:
+    """Both are called from other threads. /healthz fails once `snapshot` has given the same list for STALLED_S."""
     host, port = parse_address(address)
     try:
-        server = _Server(host, port, snapshot)
+        server = _Server(host, port, snapshot, readings)
     except OSError as error:
         raise RotorwatchError(
             f"cannot serve metrics on {host}:{port}: {error.strerror}; choose another port or address"

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from rotorwatch.errors import RotorwatchError
 from rotorwatch.runtime.service import metrics
+from rotorwatch.runtime.service.registers import modbus_server_class
 from rotorwatch.runtime.service.site import Site
 from rotorwatch.runtime.transport.addresses import Address, binding, cause, parse_url
 
@@ -23,6 +24,8 @@ def try_host(site: Site) -> list[str]:
     if site.service.metrics:
         listeners["service.metrics"] = Address("tcp-listen", *metrics.parse_address(site.service.metrics))
     for index, output in enumerate(site.outputs):
+        if output.is_polled:
+            modbus_server_class()
         if output.url:
             address = parse_url(output.url, ("udp", "udp-listen", "tcp-listen"))
             if address.scheme == "udp":

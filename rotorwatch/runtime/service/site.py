@@ -1,6 +1,7 @@
 """The site file: the connections, and the units that each one feeds."""
 
 import hashlib
+import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -28,6 +29,7 @@ from rotorwatch.runtime.transport.broker import BrokerSettings, input_topic
 
 Clock = Literal["wall", "stream", "lockstep"]
 LogFormat = Literal["text", "json"]
+MAX_MODBUS_NUMBER = 65535
 
 
 class ServiceSettings(Settings, frozen=True, kw_only=True):
@@ -98,12 +100,15 @@ class OutputSettings(Settings, frozen=True, kw_only=True):
     idcode: Annotated[int, msgspec.Meta(ge=1, le=65534)] = 1
 
     def __post_init__(self) -> None:
-        if self.format not in OUTPUT_FORMATS:
-            raise ValueError(f"format {self.format!r:.40} is unknown; use one of {', '.join(OUTPUT_FORMATS)}")
+        if self.format not in (formats := (*OUTPUT_FORMATS, "modbus")):
+            raise ValueError(f"format {self.format!r:.40} is unknown; use one of {', '.join(formats)}")
         if [self.url, self.topic, self.reply_to].count(None) != 2:
             raise ValueError("give one of url, topic and reply_to")
-        if self.url is not None or self.format == "c37118":
-            parse_url(self.url or "", ("tcp-listen", "udp-listen") if self.format == "c37118" else ["udp"])
+        listens = {"c37118": ["tcp-listen", "udp-listen"], "modbus": ["tcp-listen"]}.get(self.format)
+        if self.url is not None or listens:
+            parse_url(self.url or "", listens or ["udp"])
+        if self.is_polled and self.idcode != 1:
+            raise ValueError("idcode is for c37118; set a unit's Modbus identifier with its modbus_number")
         if self.topic is not None and not (is_valid_name(self.topic) and {"+", "#"}.isdisjoint(self.topic)):
             raise ValueError(f"{self.topic!r:.60} is not a topic that can be published to")
         if self.events and (self.format != "json" or self.reply_to):
@@ -111,12 +116,18 @@ class OutputSettings(Settings, frozen=True, kw_only=True):
         if self.header and self.format not in ("gtnet", "typhoon"):
             raise ValueError("header is for the formats gtnet and typhoon; remove it")
 
+    @property
+    def is_polled(self) -> bool:
+        """Whether clients ask it for the newest estimate, in place of being sent each one."""
+        return self.format == "modbus"
+
 
 class UnitSettings(Settings, frozen=True, kw_only=True):
     design: str
     name: str | None = None
     connection: str | None = None
     channels: Channels = Channels()
+    modbus_number: Annotated[int, msgspec.Meta(ge=1, le=MAX_MODBUS_NUMBER)] | None = None
 
 
 class _SiteFile(Settings, frozen=True, kw_only=True):
@@ -146,6 +157,13 @@ class Worker(NamedTuple):
     number: int = 1
     total: int = 1
 
+    @classmethod
+    def parse(cls, text: str) -> "Worker":
+        share = re.fullmatch(r"(\d{1,4})/(\d{1,4})", text)
+        if not (share and 1 <= int(share[1]) <= int(share[2])):
+            raise InputError(f"--worker is {text!r}; give I/N with I from 1 to N, such as 1/2")
+        return cls(int(share[1]), int(share[2]))
+
     def owns(self, name: str) -> bool:
         # By name, so that adding or moving other units does not hand this one to another worker.
         return int.from_bytes(hashlib.sha256(name.encode()).digest()[:8]) % self.total == self.number - 1
@@ -174,6 +192,7 @@ class Site:
     outputs: tuple[OutputSettings, ...] = ()
     fleet: Fleet | None = None
     findings: FindingSettings = FindingSettings()  # noqa: RUF009 (it is frozen)
+    modbus_numbers: Sequence[int] = ()  # of the designs; by default they count from 1
 
     def __post_init__(self) -> None:
         names = [design.unit.name for design in self.designs]
@@ -184,7 +203,9 @@ class Site:
             raise InputError("a fleet cannot run in lockstep; use the stream clock")
         listening = [c.settings.name for c in self.connections if c.settings.url and not c.settings.asks]
         for index, output in enumerate(self.outputs):
-            if output.unit not in names and (output.unit or (output.format != "json" and len(names) > 1)):
+            if output.unit not in names and (
+                output.unit or (output.format not in ("json", "modbus") and len(names) > 1)
+            ):
                 raise InputError(f"output[{index}].unit: name one of the units, such as {names[0]!r}")
             if output.reply_to is not None and output.reply_to not in listening:
                 raise InputError(f"output[{index}].reply_to: name a connection with a udp-listen:// url")
@@ -193,6 +214,11 @@ class Site:
     def needs_broker(self) -> bool:
         topics = [output.topic for output in self.outputs] + [c.settings.topic for c in self.connections]
         return not self.outputs or any(topics) or self.fleet is not None
+
+    def modbus_units(self, output: OutputSettings) -> dict[int, int]:
+        """The number of each unit that the output serves, by its position in the designs."""
+        numbers = enumerate(self.modbus_numbers or range(1, len(self.designs) + 1))
+        return {index: number for index, number in numbers if output.unit in (None, self.designs[index].unit.name)}
 
     @classmethod
     def of_designs(cls, designs: Sequence[FilterDesign], service: ServiceSettings) -> "Site":
@@ -222,10 +248,25 @@ def load_site(
     try:
         designs = [_renamed(design, unit.name) for unit, design in zip(file.unit, designs, strict=True)]
         _check_together(file.findings.together or (), designs)
+        file = _numbered(file) if any(output.is_polled for output in file.output) else file
         site = _site(file, designs, Worker(), [])  # every worker checks all of it
         return _share(file, designs, worker) if worker and worker.total > 1 else site, file.broker
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def _numbered(file: _SiteFile) -> _SiteFile:
+    """Done before the units are shared out, so that a unit's number does not depend on the workers."""
+    units = [replace(unit, modbus_number=unit.modbus_number or number) for number, unit in enumerate(file.unit, 1)]
+    if len(units) > MAX_MODBUS_NUMBER:
+        raise InputError(f"a modbus output can serve up to {MAX_MODBUS_NUMBER} units; split the site")
+    for number, copies in Counter(unit.modbus_number for unit in units).most_common(1):
+        if copies > 1:
+            raise InputError(
+                f"{copies} units have the Modbus number {number}; give each its own modbus_number, "
+                "since one without takes its position in the file"
+            )
+    return replace(file, unit=units)
 
 
 def _check_together(areas: Sequence[Sequence[str]], designs: Sequence[FilterDesign]) -> None:
@@ -258,7 +299,8 @@ def _site(file: _SiteFile, designs: Sequence[FilterDesign], worker: Worker, fore
         readers = [index for index, unit in enumerate(file.unit) if unit.connection is None]
         label = name if worker.total == 1 else f"{name}.{worker.number}"
         fleet = Fleet(name, label, TableCodec(names, readers, foreign))
-    return Site(designs, _connections(file, designs), file.service, file.output, fleet, file.findings)
+    numbers = [unit.modbus_number or position for position, unit in enumerate(file.unit, 1)]
+    return Site(designs, _connections(file, designs), file.service, file.output, fleet, file.findings, numbers)
 
 
 def _share(file: _SiteFile, designs: Sequence[FilterDesign], worker: Worker) -> Site:
@@ -280,11 +322,26 @@ def _share(file: _SiteFile, designs: Sequence[FilterDesign], worker: Worker) -> 
         unit=[unit for unit, _ in ours],
         connection=tuple(connection for connection in file.connection if connection.name in kept),
         output=tuple(
-            out for out in file.output if out.unit in {None, *names} and (not out.reply_to or out.reply_to in kept)
+            _on_own_port(out, worker)
+            for out in file.output
+            if out.unit in {None, *names} and (not out.reply_to or out.reply_to in kept)
         ),
     )
     foreign = [design.unit.name for design in designs if design.unit.name not in names]
     return _site(file, [design for _, design in ours], worker, foreign)
+
+
+def _on_own_port(output: OutputSettings, worker: Worker) -> OutputSettings:
+    """Every worker serves its units over Modbus, so they take consecutive ports."""
+    if not output.is_polled or output.unit:
+        return output
+    _, host, first = parse_url(output.url or "", ["tcp-listen"])
+    if first + worker.total - 1 > 65535:
+        raise InputError(
+            f"{output.url}: {worker.total} workers need as many ports from this one up; choose a lower one"
+        )
+    host = f"[{host}]" if ":" in host else host
+    return replace(output, url=f"tcp-listen://{host}:{first + worker.number - 1}")
 
 
 def _connections(file: _SiteFile, designs: Sequence[FilterDesign]) -> list[Connection]:

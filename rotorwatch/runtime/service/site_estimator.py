@@ -1,4 +1,4 @@
-"""From payloads to estimates, for a whole site, with no sockets and no clock."""
+"""From payloads to estimates, for a whole site, with no sockets. No estimate or event depends on a clock of its own."""
 
 import math
 from collections import Counter
@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 
 from rotorwatch.devices.frames import ESTIMATE_ROW, Frame, Rows, joined
-from rotorwatch.devices.machines.unit import phasor_machine
 from rotorwatch.errors import InputError
 from rotorwatch.files import safe_file_name
 from rotorwatch.runtime.engine.lockstep import Lockstep
@@ -55,8 +54,7 @@ class SiteEstimator:
         self._last_fleet_drop = ""
         self._decoders = {index: each.decoder for each in site.connections for index in each.units}
         self.samples = FrameSamples(len(self.names))
-        units = [design.unit for design in site.designs]
-        self.latest = Latest([phasor_machine(unit).rated_mva if unit.reads_phasors else None for unit in units])
+        self.latest = Latest([design.unit for design in site.designs], wait)
 
     def start_recording(self, now: float, units: Iterable[int] | None = None) -> None:
         """One folder for this run, and in it one for each unit."""
@@ -123,14 +121,14 @@ class SiteEstimator:
         """A few milliseconds of the work that a fleet's findings have put off."""
         return self._paced.catch_up() if self._paced else _NO_ROWS
 
-    def events_after(self, rows: Rows, now: float = 0.0) -> list[Event]:
-        """What was raised or ended since the last call.
-
-        All rows must pass here, to be kept and for the units to be compared. Their ages are counted from `now`.
-        """
-        self.latest.keep(rows, now)
+    def events_after(self, rows: Rows) -> list[Event]:
+        """What was raised or ended since the last call. All rows must pass here, to be kept and compared."""
+        self.latest.keep(rows)
         self._separation.watch(rows)
-        return self.engine.take_events()
+        events = self.engine.take_events()
+        for event in events:
+            self.latest.note(self.engine.index_of(event.unit), event)
+        return events
 
     def count_dropped(self, source: int, reason: str, detail: str, count: int) -> None:
         """What a connection lost before it could be decoded."""

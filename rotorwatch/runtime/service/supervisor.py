@@ -15,7 +15,9 @@ from rotorwatch.runtime.findings.health import Health
 from rotorwatch.runtime.service.backlog import Backlog
 from rotorwatch.runtime.service.devices import device_clients
 from rotorwatch.runtime.service.hold_ups import HoldUps
+from rotorwatch.runtime.service.latest import Reading
 from rotorwatch.runtime.service.outputs import Output
+from rotorwatch.runtime.service.registers import Registers, modbus_server_class
 from rotorwatch.runtime.service.site import Connection, OutputSettings, Site
 from rotorwatch.runtime.service.site_estimator import SiteEstimator
 from rotorwatch.runtime.service.topics import FleetTopics, Subscriptions, Topics, UnitTopics
@@ -55,7 +57,15 @@ class Service:
             self._topics = FleetTopics(broker, site.service.clock, names, sources, site.fleet)
         elif broker:
             self._topics = UnitTopics(broker, site.service.clock, names, sources)
-        self._outputs = [Output(settings, site, self._sender(settings)) for settings in site.outputs]
+        self._outputs = [Output(each, site, self._sender(each)) for each in site.outputs if not each.is_polled]
+        self._heartbeat = 0
+        self._modbus_servers = [
+            modbus_server_class()(
+                each.url, Registers(each, site, self.estimator.latest, lambda: (self.health, self._heartbeat)).read
+            )
+            for each in site.outputs
+            if each.is_polled and each.url
+        ]
         self._review_s = min(math.ceil(len(names) / REVIEWS_PER_S), LONGEST_REVIEW_S) if site.fleet else 1
         self._hold_ups = HoldUps([design.unit.pmu.rate for design in site.designs])
         self.health: list[Health] = [reviewer.health for reviewer in self.estimator.reviewers]
@@ -67,6 +77,11 @@ class Service:
             return partial(self._topics.mqtt_connections[0].send, output.topic)
         return self._devices[output.reply_to].reply if output.reply_to else None
 
+    def readings(self) -> dict[str, Reading]:
+        """By unit. It may be called from any thread."""
+        healths = self.health
+        return {name: self.estimator.latest.reading(i, healths[i]) for i, name in enumerate(self.estimator.names)}
+
     def stop(self) -> None:
         self._stop.set()
 
@@ -74,14 +89,15 @@ class Service:
         """Serve until `stop`. If any part fails, the whole service stops and raises its error."""
         for output in self._outputs:
             await output.open()
+        for server in self._modbus_servers:
+            server.listen()
         self.estimator.start_recording(time.time())
         self._review(range(0 if self.estimator.site.fleet else len(self.health)))
         connections = [*self._topics.health_connections, *self._topics.mqtt_connections]
         mqtt_connections = [asyncio.create_task(mqtt.run()) for mqtt in connections]
-        others = [
-            asyncio.create_task(work)
-            for work in (self._reviews(), *(device.run() for device in self._devices.values()))
-        ]
+        others = [asyncio.create_task(self._reviews())]
+        others += [asyncio.create_task(device.run()) for device in self._devices.values()]
+        others += [asyncio.create_task(server.run()) for server in self._modbus_servers]
         for task in mqtt_connections + others:
             task.add_done_callback(lambda _: self.stop())
         try:
@@ -140,7 +156,7 @@ class Service:
 
     def _publish(self, rows: Rows, answering: Connection | None = None) -> None:
         # Events go first, so that in lockstep they have come by the time that the answer has.
-        for event in self.estimator.events_after(rows, time.monotonic()):
+        for event in self.estimator.events_after(rows):
             self._announce(event)
         if self._outputs:
             estimates = with_units(rows)
@@ -173,6 +189,7 @@ class Service:
                 if (unlogged := self._events_this_second - LOGGED_EVENTS_PER_S) > 0:
                     log.info("%d more events were raised or ended; see the units' event topics", unlogged)
                 self._events_this_second = 0
+            self._heartbeat = beat // BEATS_PER_S
             if self.estimator.site.fleet:  # its units take turns, since reviewing all at once would make packets late
                 self._review(range(beat % turns, count, turns), with_fleet=beat % BEATS_PER_S == 0)
             elif beat % turns == 0:

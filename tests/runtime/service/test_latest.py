@@ -1,6 +1,8 @@
-"""The operating point and the standing events in a unit's health."""
+"""The operating point, the standing events and the quality of a unit's newest estimate."""
 
 import json
+import time
+from types import SimpleNamespace
 
 import msgspec
 import numpy as np
@@ -10,6 +12,8 @@ from rotorwatch import load_unit
 from rotorwatch.devices.frames import I_ANG, I_MAG, TIME, V_ANG, V_MAG
 from rotorwatch.devices.wire.json_packets import encode_frame
 from rotorwatch.runtime.findings.health import Health
+from rotorwatch.runtime.service import latest
+from rotorwatch.runtime.service.latest import KINDS, Quality
 from rotorwatch.runtime.service.site import ServiceSettings, Site
 from rotorwatch.runtime.service.site_estimator import SiteEstimator
 from tests.conftest import KUNDUR
@@ -22,10 +26,10 @@ def estimator():
     return SiteEstimator(Site.of_designs([design], ServiceSettings(clock="stream", wait=0)))
 
 
-def feed(estimator, frames, now=0.0):
+def feed(estimator, frames):
     """Gives the events that were reported."""
     payloads = [encode_frame(frame) for frame in frames.tolist()]
-    return [event for payload in payloads for event in estimator.events_after(estimator.receive(0, payload, 0), now)]
+    return [event for payload in payloads for event in estimator.events_after(estimator.receive(0, payload, 0))]
 
 
 def test_the_point_is_the_power_of_the_last_measured_frame(estimator, frames):
@@ -58,4 +62,44 @@ def test_health_has_the_events_that_stand(estimator, frames):
             standing = {each["id"]: each.keys() for each in record.events}
             assert standing.get(event.id) == (json.loads(event.as_json()).keys() if event.end is None else None)
             seen.append((event.kind, event.end is None))
+            reading, kind = estimator.latest.reading(0, record), KINDS.index(event.kind)
+            assert (reading.standing[kind], reading.raised[kind]) == (event.end is None, seen.count((event.kind, True)))
     assert {("disturbance", True), ("disturbance", False)} <= set(seen)
+
+
+def read(estimator, clock="stream", warnings=()):
+    return estimator.latest.reading(0, Health(name="g", clock=clock, warnings=dict.fromkeys(warnings, "")))
+
+
+def test_quality_falls_as_a_gap_grows(estimator, frames):
+    assert read(estimator).quality == Quality.BAD
+    feed(estimator, frames[:60])
+    qualities = [read(estimator).quality]
+    for gap in (0.1, 0.4, 5):
+        estimator.events_after(estimator.engine.advance(frames[59, TIME] + gap))
+        qualities.append(read(estimator).quality)
+    assert qualities == [Quality.GOOD, Quality.GOOD, Quality.DOUBTFUL, Quality.BAD]
+
+
+def test_quality_is_doubtful_where_the_bands_may_not_hold(estimator, frames):
+    feed(estimator, frames[:60])
+    assert read(estimator, warnings=["recording"]).quality == Quality.GOOD
+    assert read(estimator, warnings=["data"]).quality == Quality.DOUBTFUL
+    frames[:, I_MAG] *= np.linspace(0.8, 6, len(frames)).clip(1)
+    feed(estimator, frames[60:])
+    assert not read(estimator).estimate.in_region and read(estimator).quality == Quality.DOUBTFUL
+
+
+def test_an_estimate_ages_while_the_service_does_nothing(estimator, frames, monkeypatch):
+    feed(estimator, frames[:60])
+    monkeypatch.setattr(latest, "time", SimpleNamespace(monotonic=lambda: time.monotonic() + 3))
+    reading = read(estimator)
+    assert (reading.quality, reading.point) == (Quality.BAD, None) and reading.age_s >= 3
+    assert np.isnan(reading.estimate[:8]).all()
+
+
+def test_on_the_wall_clock_a_frame_that_waited_is_as_old_as_its_stamp(estimator, frames):
+    frames[:, TIME] = round(time.time()) - 10 + np.arange(len(frames)) / 60
+    feed(estimator, frames[:60])
+    reading = read(estimator, "wall")
+    assert reading.quality == Quality.BAD and reading.age_s > 8
