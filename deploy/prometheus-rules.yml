@@ -1,4 +1,4 @@
-# Example alert rules for rotorwatch. They expect the scrape job to be named rotorwatch, and to run at least every 30 s.
+# Example alert rules for rotorwatch. They expect a scrape job named rotorwatch, which runs at least once a minute.
 groups:
   - name: rotorwatch-service
     rules:

@@ -23,7 +23,7 @@ from rotorwatch.runtime.transport.addresses import binding, cause, parse_url
 log = logging.getLogger("rotorwatch")
 
 MAX_CLIENTS = 32
-TURNS_PER_S, BURST = 1000, 20  # a turn is a request, a piece of one, or a new connection
+TURNS_PER_S, BURST = 250, 20  # a turn is a request, a piece of one, or a new connection
 IDLE_S = 120.0  # for a request to come whole and its answer to be taken
 
 _PREFIX = struct.Struct(">HHH")  # transaction, protocol, and the length of the rest

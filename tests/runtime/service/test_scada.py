@@ -71,6 +71,7 @@ def site(tmp_path):
 def serve(monkeypatch):
     """Runs a service in a thread, with five reviews in the time of one, and gives a client."""
     monkeypatch.setattr(supervisor, "BEATS_PER_S", 4)
+    monkeypatch.setattr("rotorwatch.runtime.transport.modbus_server.TURNS_PER_S", 1000)
 
     @contextmanager
     def running(site, port, broker=None):

@@ -47,7 +47,8 @@ def is_served(client):
 
 
 @pytest.fixture
-def connect():
+def connect(monkeypatch):
+    monkeypatch.setattr(modbus_server, "TURNS_PER_S", 1000)
     port = free_port()
     server = ModbusServer(f"tcp-listen://:{port}", read_memory)
     server.listen()
