@@ -1,7 +1,7 @@
 // Polls the server and draws what it says. What others wrote is only ever set as text, never as markup.
 import { drawPlots, isCalendar } from "./plots.js";
 
-const POLL_MS = 1000, LATE_MS = 3500, GIVE_UP_MS = 5000, FIRST_ROWS = 100;
+const POLL_MS = 1000, LATE_MS = 3500, GIVE_UP_MS = 5000, FIRST_ROWS = 100, USELESS_BAND_DEG = 90;
 const LEVELS = { alarm: "Alarm", "no data": "No data", check: "Check", normal: "Normal" };
 const BLANK = "–";
 const $ = (id) => document.getElementById(id);
@@ -48,9 +48,15 @@ const utc = (s, from, to) => `${new Date(s * 1000).toISOString().slice(from, to)
 const moment = (s) => (isCalendar(s) ? utc(s, 0, 22) : `${s.toFixed(2)} s`);
 const chosenUnit = () => new URLSearchParams(location.hash.slice(1)).get("unit");
 
+function angle(estimate) {
+  if (estimate?.value == null) return BLANK;
+  if (estimate.band >= USELESS_BAND_DEG) return "unknown";
+  return number(estimate.value, 1, "°") + (estimate.band == null ? "" : ` ± ${estimate.band.toFixed(1)}°`);
+}
+
 function makeRow(name) {
   const link = element("a", { href: `#${new URLSearchParams({ unit: name })}` }, name);
-  const labels = [{ after: "MW" }, { after: "Mvar" }, {}, { before: "angle" }, { after: "arrived" }, { before: "last frame" }];
+  const labels = [{ after: "MW" }, { after: "Mvar" }, {}, { before: "angle" }, { after: "usable" }, { before: "last frame" }];
   const cells = [[link], [element("span", { className: "badge" })], [element("b"), element("span")], ...labels.map(() => [])];
   const row = element("tr", {}, ...cells.map((children) => element("td", {}, ...children)));
   labels.forEach((label, index) => Object.assign(row.cells[index + 3].dataset, label));
@@ -64,7 +70,7 @@ function updateRow(row, unit) {
   setText(why.firstChild, (unit.is_fleet ? "The whole fleet: " : "") + (unit.why.join(" · ") || unit.state));
   setText(why.lastChild, unit.text);
   [
-    number(point?.p_mw, 1), number(point?.q_mvar, 1), number(point?.v_pu, 3, " pu"), number(unit.angle, 1, "°"),
+    number(point?.p_mw, 1), number(point?.q_mvar, 1), number(point?.v_pu, 3, " pu"), angle(unit.angle),
     scaled(unit.arrived, 100, " %"), unit.age == null ? BLANK : ago(unit.age),
   ].forEach((text, index) => {
     setText(cells[index], text);
@@ -119,18 +125,19 @@ function tile(label, value, isLive, remark) {
 
 function drawNumbers(unit, lateS) {
   const { point } = unit, states = lateS ? null : unit.states, live = point?.live && !lateS;
+  const isLost = states && unit.bands.load_angle_deg >= USELESS_BAND_DEG;
   const remark = !point ? "not known" : live ? "measured" : "not current";
   const band = (key, digits, sign) => (states ? `± ${number(unit.bands[key], digits, sign)}` : "no estimate");
   fill($("tiles"), [
     tile("Active power", number(point?.p_mw, 1, " MW"), live, remark),
     tile("Reactive power", number(point?.q_mvar, 1, " Mvar"), live, remark),
     tile("Voltage", number(point?.v_pu, 3, " pu"), live, remark),
-    tile("Load angle", number(states?.load_angle_deg, 1, "°"), states, band("load_angle_deg", 2, "°")),
+    tile("Load angle", isLost ? "unknown" : number(states?.load_angle_deg, 1, "°"), states && !isLost, band("load_angle_deg", 2, "°")),
     tile("Speed", number(states?.speed_pu, 5, " pu"), states, band("speed_pu", 5, " pu")),
   ]);
   const when = point?.age == null ? "at an unknown time" : ago(point.age + lateS);
   setText($("point-age"), [
-    point ? `Power and voltage are at the terminals, measured ${when}.` : "The service gives no operating point.",
+    point ? `Power and voltage are at the terminals, measured ${when}.` : "No operating point has been reported.",
     point?.rated_mva ? `The rating is ${point.rated_mva} MVA.` : "",
     states && !unit.in_region ? "The estimate is outside the certified region." : "",
   ].join(" "));
@@ -192,7 +199,7 @@ function draw() {
   setText($("banner"), banner);
   $("banner").hidden = !banner;
   setText($("home"), name === null ? "rotorwatch" : "‹ All units");
-  setText($("pulse"), view ? `${banner ? "Not live" : "Live"} · broker ${view.broker} · updated ${utc(view.time, 11, 19)}` : "");
+  setText($("pulse"), view ? `${banner ? "Not live" : "Connected"} · broker ${view.broker} · ${utc(view.time, 11, 19)}` : "");
   $("fleet").hidden = !has || name !== null;
   $("unit").hidden = !has || name === null;
   const title = has && (name === null ? drawFleet(lateS) : drawUnit(name, lateS));

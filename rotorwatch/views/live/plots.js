@@ -1,9 +1,9 @@
 // A unit's states over the last minutes. Plotly is fetched only when they are first shown.
 const PANELS = {
-  load_angle_deg: ["Load angle (°)", 2], speed_pu: ["Speed (pu)", 0.001],
+  load_angle_deg: ["Load angle (°)", 2, 180], speed_pu: ["Speed (pu)", 0.001],
   tm_pu: ["Mechanical torque, Tm (pu)", 0.05], efd_pu: ["Field voltage, Efd (pu)", 0.2],
   eq1_pu: ["E′q (pu)", 0.02], ed1_pu: ["E′d (pu)", 0.02],
-}; // with the least height of each axis, so that noise does not look like a swing
+}; // with the least height of each axis, so that noise does not look like a swing, and any limit of its values
 const INK = "#1c2430", SOFT = "#566070", BLUE = "#0061b0", PALE = "#c5dbf2", GRID = "#e6e9ee", GAP = "#8b939e40";
 const LEAST_SPAN_S = 20, LONGEST_SILENCE_S = 60, JITTER_S = 1;
 
@@ -59,13 +59,14 @@ function band({ low, high, band: width }, stretches, at) {
 }
 
 // The axis fits the line, and the band of measured frames; that of a prediction would soon dwarf both.
-function height(state, measured, from, least) {
+function height(state, measured, from, least, limit = Infinity) {
   let bottom = Infinity, top = -Infinity;
   for (let bin = from; bin < measured.length; bin++) {
     if (state.low[bin] == null) continue;
     const width = (measured[bin] && measured[bin + 1] && measured[bin - 1] && state.band?.[bin]) || 0;
     [bottom, top] = [Math.min(bottom, state.low[bin] - width), Math.max(top, state.high[bin] + width)];
   }
+  [bottom, top] = [Math.max(bottom, -limit), Math.min(top, limit)];
   const half = 0.55 * Math.max(top - bottom, least);
   return bottom <= top ? { range: [(top + bottom) / 2 - half, (top + bottom) / 2 + half] } : { range: [0, 1], visible: false };
 }
@@ -80,7 +81,7 @@ export function drawPlots(parent, unit, spanS, lateS, redraw) {
   const at = (bin) => place(start + bin * step), tall = { yref: "paper", y0: 0, y1: 1 };
   const events = unit.events.filter((event) => event.start >= left && event.start <= right).sort((a, b) => a.start - b.start);
 
-  Object.entries(PANELS).forEach(([key, [caption, least]], index) => {
+  Object.entries(PANELS).forEach(([key, [caption, least, limit]], index) => {
     if (!parent.children[index]) {
       const figure = parent.appendChild(document.createElement("figure"));
       figure.appendChild(document.createElement("figcaption")).textContent = caption;
@@ -115,7 +116,7 @@ export function drawPlots(parent, unit, spanS, lateS, redraw) {
       width: plot.clientWidth, height: plot.clientHeight, margin: { l: 56, r: 8, t: 4, b: 24 }, showlegend: false, hovermode: "x", dragmode: false,
       font: { family: "system-ui, sans-serif", size: 11, color: SOFT }, shapes, annotations,
       xaxis: { ...axis, ...time, range: [place(left), place(right)], nticks: Math.floor(plot.clientWidth / 90), tickangle: 0 },
-      yaxis: { ...axis, ...height(state, measured, from, least), exponentformat: "none" },
+      yaxis: { ...axis, ...height(state, measured, from, least, limit), exponentformat: "none" },
     }, { displayModeBar: false });
   });
 }

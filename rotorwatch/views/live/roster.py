@@ -12,7 +12,7 @@ import numpy as np
 from rotorwatch.devices.machines.unit import is_valid_name
 from rotorwatch.views.live import messages
 from rotorwatch.views.live.history import History
-from rotorwatch.views.live.messages import LONGEST_TEXT, MOST_EVENTS, Event, Health, Status, UnusableError
+from rotorwatch.views.live.messages import LONGEST_TEXT, MOST_EVENTS, Event, Health, Point, Status, UnusableError
 
 MOST_UNITS = 10_000
 OVERTAKING_S = 2.0  # events and health come by different connections
@@ -41,7 +41,9 @@ class Unit:
     known_at: float
     health: Health | None = None
     health_at: float = NEVER
-    point_at: float = NEVER  # when the health's point was first heard
+    point: Point | None = None  # the last that was given
+    point_at: float = NEVER  # when it was measured if `point_is_dated`, and otherwise when it was first heard
+    point_is_dated: bool = False
     status: Status | None = None
     status_at: float = NEVER
     events: dict[str, HeardEvent] = field(default_factory=dict)
@@ -128,8 +130,11 @@ class Roster:
         self.history.add_table(owners[owners >= 0], now, rows[owners >= 0])
 
     def _hear_health(self, health: Health, unit: Unit, at: float) -> None:
-        if health.point != (unit.health and unit.health.point):
-            unit.point_at = at
+        if health.point and health.clock == "wall" and health.time is not None and at > NEVER:
+            unit.point, unit.point_is_dated = health.point, True
+            unit.point_at = at - max(0.0, health.time - health.point.time)
+        elif health.point and health.point != unit.point:
+            unit.point, unit.point_at, unit.point_is_dated = health.point, at, False
         standing, health.events = health.events, None
         unit.health, unit.health_at = health, at
         if standing is None or health.condition == "stopped":

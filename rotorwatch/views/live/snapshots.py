@@ -67,7 +67,7 @@ class Snapshots:
             row = _summary(unit, latest, verdict, name in fleets, now)
             row["why"] = [reason.title for reason in verdict.reasons]
             row["text"] = verdict.reasons[0].text if verdict.reasons else ""
-            row["angle"] = latest.states[0] if verdict.live else None
+            row["angle"] = {"value": latest.states[0], "band": latest.bands[0]} if verdict.live else None
             row["arrived"] = unit.health.arrival_probability if unit.health and verdict.health_is_current else None
             if row["point"] and not row["point"]["live"]:
                 row["point"] = None
@@ -103,10 +103,10 @@ class Snapshots:
 
 def _summary(unit: Unit, latest: Latest, verdict: Verdict, is_fleet: bool, now: float) -> dict[str, Any]:
     point = None
-    if unit.health and unit.health.point:
+    if unit.point:
         age = point_age(unit, latest, now)
-        live = verdict.state.level != "no data" and age is not None and age < health_holds_s(unit)
-        point = msgspec.structs.asdict(unit.health.point) | {"age": age, "live": live}
+        live = verdict.live and age is not None and age < health_holds_s(unit)
+        point = msgspec.structs.asdict(unit.point) | {"age": age, "live": live}
     return {
         "name": unit.name,
         "is_fleet": is_fleet,

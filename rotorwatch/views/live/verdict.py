@@ -40,6 +40,20 @@ CONDITIONS = {
     "off_line": Reason("normal", "Off line", "The machine carries no current."),
     "standstill": Reason("normal", "Standstill", "The machine has no voltage."),
 }
+WARNINGS = {
+    "link": "Frames lost",
+    "bursts": "Frames lost in runs",
+    "delay": "Frames late",
+    "clock": "Clocks disagree",
+    "region": "Outside the certified region",
+    "data": "Frames contradict the unit file",
+    "packets": "Packets dropped",
+    "restart": "Filter restarted",
+    "behind": "Findings late",
+    "recording": "Recording stopped",
+    "duplicate": "Two services",
+    "held_up": "Service held up",
+}
 
 
 class Verdict(NamedTuple):
@@ -54,7 +68,7 @@ class Verdict(NamedTuple):
 
 
 def title(code: str) -> str:
-    return TITLES.get(code) or code.replace("_", " ").capitalize()
+    return TITLES.get(code) or WARNINGS.get(code) or code.replace("_", " ").capitalize()
 
 
 def health_holds_s(unit: Unit) -> float:
@@ -70,7 +84,8 @@ def judge(unit: Unit, service: Unit, latest: Latest, connected: bool, now: float
     if state.level != "normal":
         reasons.append(state)
     if current or flowing:
-        reasons += _warnings(unit)
+        # The advice for a poor link is wrong for a dead one.
+        reasons += _warnings(unit, *(("link", "bursts") if state == NO_FRAMES else ()))
     if flowing and now - max(unit.health_at, unit.known_at) > LONGEST_HEALTH_S:
         reasons.append(NO_HEALTH)
     reasons.sort(key=lambda reason: LEVELS.index(reason.level))
@@ -89,16 +104,13 @@ def judge_fleet(fleet: Unit, connected: bool, now: float) -> Verdict:
 
 def point_age(unit: Unit, latest: Latest, now: float) -> float | None:
     """How long ago the operating point was measured, if that can be told."""
-    health = unit.health
-    if not health or not health.point:
+    if unit.point_is_dated:
+        return now - unit.point_at
+    if not unit.point or latest.measured_at == NEVER:
         return None
-    if health.clock == "wall" and health.time is not None and unit.health_at > NEVER:
-        return now - unit.health_at + max(0.0, health.time - health.point.time)
-    if latest.measured_at == NEVER:
-        return None
-    if unit.point_at > unit.known_at:
+    if unit.point_at > NEVER:
         return now - min(unit.point_at, latest.measured_at)
-    older = latest.time - health.point.time  # a retained point is dated by the estimates, if it is of their run
+    older = latest.time - unit.point.time  # a retained point is dated by the estimates, if it is of their run
     return now - latest.heard_at + max(0.0, older) if older > -SILENT_S else None
 
 
@@ -130,11 +142,13 @@ def _state(unit: Unit, service: Unit, latest: Latest, now: float) -> Reason:
     return CONDITIONS.get(condition, NO_FRAMES)
 
 
-def _warnings(unit: Unit) -> list[Reason]:
-    told = {*CONDITIONS, "stopped", *(event.kind for event in unit.events.values() if not event.over)}
+def _warnings(unit: Unit, *left_out: str) -> list[Reason]:
+    told = {*CONDITIONS, "stopped", *left_out, *(event.kind for event in unit.events.values() if not event.over)}
     warnings = unit.health.warnings if unit.health else {}
     return [
-        Reason("check", title(code), text[:1].upper() + text[1:]) for code, text in warnings.items() if code not in told
+        Reason("check", title(code), f"{text[:1].upper()}{text[1:].removesuffix('.')}.")
+        for code, text in warnings.items()
+        if code not in told
     ]
 
 
