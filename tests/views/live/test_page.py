@@ -245,7 +245,7 @@ def test_the_server_is_read_only_and_keeps_to_its_host(mosquitto, caplog):
 
 def test_a_real_fleet_is_shown_and_unit_filters_it(mosquitto, design_file, frames, tmp_path):
     (tmp_path / "design.json").write_bytes(design_file("kundur-g3").read_bytes())
-    site = load_site(write_site(tmp_path, mosquitto, 3, 'fleet = "F", clock = "stream"'), load_design)
+    site, _ = load_site(write_site(tmp_path, mosquitto, 3, 'fleet = "F", clock = "stream"'), load_design)
     service = Service(site, BrokerAccess.parse(mosquitto.url))
     with watching(mosquitto.url, names=["g1", "absent"]) as port, Listener(mosquitto) as gateway:
         with in_thread(service.run()):
