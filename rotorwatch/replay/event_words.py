@@ -8,6 +8,7 @@ EventRecord = Mapping[str, Any]
 
 CALENDAR_S = (1e8, 1e10)  # other stamps are not seconds since 1970
 PRINTED_EVENTS = 50
+NAMED = 6
 # The gravest first.
 TITLES = {
     "separation": "Separation",
@@ -50,9 +51,52 @@ def course(event: EventRecord) -> str:
     return f"raised after {duration(event['raised'] - event['start'])}, {ending}"
 
 
+def is_ringdown(event: EventRecord) -> bool:
+    return bool(event.get("modes"))
+
+
+def drives(event: EventRecord) -> bool:
+    return event.get("source") in ("governor", "exciter")
+
+
+def gravity(event: EventRecord) -> tuple[float, ...]:
+    """Sorts the gravest first: by kind, with ringdowns last, and then the source of a swing, the largest, the first."""
+    rank = len(TITLES) if is_ringdown(event) else list(TITLES).index(event["kind"])
+    size = event.get("slips") or event.get("size_mw") or -(event.get("least_voltage_pu") or 0)
+    return rank, not drives(event), -size, event["start"], event["raised"]
+
+
+def headline(event: EventRecord) -> str:
+    """What befell whom, in a few words."""
+    unit, kind = event["unit"], event["kind"]
+    if kind == "separation":
+        return f"Separation: {' lost step with '.join(listed(group) for group in event['groups'])}"
+    if kind == "oscillation":
+        swing = f"at {event['frequency_hz']:.2f} Hz"
+        if is_ringdown(event):
+            return f"Ringdown: {unit} swung {swing}, and the swing was dying away"
+        if drives(event):
+            return f"Oscillation: the {event['source']} of {unit} drove a swing {swing}"
+        cause = "driven from elsewhere" if event["source"] == "outside" else "from an unknown source"
+        return f"Oscillation: {unit} swung {swing}, {cause}"
+    befell = {
+        "pole_slip": "fell out of step",
+        "loss_of_excitation": "lost its field",
+        "misfit": "does not behave as its unit file says",
+        "disturbance": "felt a fault or a switching",
+    }
+    return f"{TITLES[kind]}: {unit} {befell[kind]}"
+
+
+def listed(names: Sequence[str]) -> str:
+    names = list(dict.fromkeys(names))
+    names = names if len(names) <= NAMED else [*names[: NAMED - 1], f"{len(names) - NAMED + 1} more"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
 def gravest(events: Sequence[EventRecord], most: int) -> list[EventRecord]:
     """Up to `most` of them, in the order of their starts."""
-    kept = sorted(events, key=lambda event: list(TITLES).index(event["kind"]))[:most]
+    kept = sorted(events, key=gravity)[:most]
     return sorted(kept, key=lambda event: (event["start"], event["raised"]))
 
 

@@ -2,16 +2,16 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from rotorwatch.devices.frames import ESTIMATE_ROW, MEASURED, Rows, joined
 from rotorwatch.errors import InputError
-from rotorwatch.replay.event_words import moment
+from rotorwatch.replay.event_words import EventRecord, moment
 from rotorwatch.replay.job import Job, Outcome, Replay
-from rotorwatch.runtime.findings.events import Ledger, final_states
+from rotorwatch.runtime.findings.events import Event, Ledger, final_states
 from rotorwatch.runtime.findings.separation import Separation
 from rotorwatch.runtime.findings.settings import FindingSettings
 
@@ -34,6 +34,13 @@ class Incident(NamedTuple):
     @property
     def period(self) -> tuple[float, float]:
         return min(each.first for each in self.accounts), max(each.last for each in self.accounts)
+
+
+class Onlooker(Protocol):
+    def __call__(self, rows: Rows) -> None: ...
+
+    def expect(self, events: Iterable[EventRecord]) -> None:
+        """Each event as it is raised, and again as it ends."""
 
 
 class _Stream:
@@ -90,7 +97,7 @@ def _caveats(accounts: list[Account]) -> Iterator[str]:
 
 
 def reconstruct(
-    jobs: Sequence[Job], sink: Callable[[Rows], None] | None = None, progress: Callable[[float], None] | None = None
+    jobs: Sequence[Job], sink: Onlooker | None = None, progress: Callable[[float], None] | None = None
 ) -> Incident:
     """`sink` gets the rows of all units in the order of time, with `unit` as the position in `jobs`."""
     units, ledger = [job.design.unit for job in jobs], Ledger()
@@ -99,9 +106,12 @@ def reconstruct(
             raise InputError(f"{copies} designs are for a unit named {name!r}; give each unit file its own name")
     streams = [_Stream(job, index) for index, job in enumerate(jobs)]
     separation = Separation(units, ledger, jobs[0].findings or FindingSettings())
+    partings: list[Event] = []
     for rows in _in_time_order(streams):
         separation.watch(rows)
+        partings += (news := ledger.take())
         if sink:
+            sink.expect([*map(Event.as_dict, news), *(e for s in streams for e in s.replay.playback.new_events())])
             sink(rows)
         if progress:
             progress(min(stream.replay.log.fraction_read for stream in streams))
@@ -112,6 +122,6 @@ def reconstruct(
             raise InputError(f"{account.job.log}: gave no estimate; replay it alone to see why, or leave it out")
     _require_overlap(accounts)
     events = [event for account in accounts for event in account.outcome.events]
-    events += [event.as_dict() for event in final_states(ledger.take())]
+    events += [event.as_dict() for event in final_states([*partings, *ledger.take()])]
     events.sort(key=lambda event: (event["start"], event["raised"], event["unit"]))
     return Incident(accounts, events, list(_caveats(accounts)))

@@ -1,8 +1,9 @@
 """A log through the engine."""
 
+from collections import deque
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from rotorwatch.replay.log import Packets, in_arrival_order, through_link
 from rotorwatch.runtime.engine.core import FilterDesign, Tally
 from rotorwatch.runtime.engine.kernels.buffer import SILENCE_S
 from rotorwatch.runtime.engine.kernels.screening import RESTART
-from rotorwatch.runtime.findings.events import Event, final_states
+from rotorwatch.runtime.findings.events import MOST_WAITING, Event, final_states
 from rotorwatch.runtime.findings.health_review import HealthReviewer
 from rotorwatch.runtime.findings.plausibility import FRAMES_TO_JUDGE
 from rotorwatch.runtime.findings.settings import FindingSettings
@@ -59,6 +60,7 @@ class Playback:
         self._reviewer = HealthReviewer(design.unit, self._engine, 0, "stream")
         self.warnings: list[str] = []
         self.events: list[Event] = []
+        self._untold: deque[Event] = deque(maxlen=MOST_WAITING)
         self.out_of_region = 0
 
     @property
@@ -69,6 +71,10 @@ class Playback:
     def fates(self) -> dict[str, int]:
         """Every row of the log, by what became of it."""
         return self._engine.fates() | {"lost": self._link.lost}
+
+    def new_events(self) -> list[dict[str, Any]]:
+        """Those raised or ended since the last call, while the log plays. They may be ahead of the rows."""
+        return [self._untold.popleft().as_dict() for _ in range(len(self._untold))]
 
     @property
     def tally(self) -> Tally:
@@ -134,7 +140,8 @@ class Playback:
     def _counted(self, rows: Rows) -> Rows:
         if self._reviewer.first_restart is None and (restarts := rows["time"][rows["reason"] == RESTART]).size:
             self._reviewer.first_restart = float(restarts[0])
-        self.events += self._engine.take_events()
+        self.events += (reports := self._engine.take_events())
+        self._untold += reports
         self._statuses += np.bincount(rows["status"], minlength=len(STATUSES))
         self.out_of_region += int((~rows["in_region"] & np.isfinite(rows["delta_deg"])).sum())
         return rows

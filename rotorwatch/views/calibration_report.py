@@ -2,7 +2,6 @@
 
 from datetime import UTC, datetime
 from html import escape
-from importlib.metadata import version
 from typing import NamedTuple
 
 import numpy as np
@@ -14,14 +13,16 @@ from rotorwatch.devices.importers.dyr_record import dyr_record
 from rotorwatch.devices.machines.unit import Unit, phasor_machine
 from rotorwatch.devices.quantities import Array
 from rotorwatch.errors import InputError
-from rotorwatch.files import PathLike, atomic_write
-from rotorwatch.views.figures import BLUE, GREY, INK, ORANGE, Curve, page, time_plot
-from rotorwatch.views.html import paragraphs, table
+from rotorwatch.files import PathLike
+from rotorwatch.replay.event_words import moment
+from rotorwatch.views.html import boxed, paragraphs, table
+from rotorwatch.views.report.answer import finding, machine_words, opening
+from rotorwatch.views.report.figures import BLUE, GREY, INK, ORANGE, Curve, Page, time_plot, zooming
+from rotorwatch.views.report.history import BRIDGED_S, Drawable
 
 CLEAR_CHANGE = 0.05  # a smaller change of the RMS difference is called none
 POOR_MATCH = 0.5  # of the measured swing
 NAMED_CHANGES = 4
-CALENDAR_S = (1e8, 1e10)  # other stamps are not seconds since 1970
 
 _NEEDED = "Calibrate again with logs of nearby faults, line trips or step tests."
 _SYMBOLS = {"xd1": "x′d", "xq1": "x′q", "xd2": "x″", "xq2": "x″q", "S10": "S(1.0)", "S12": "S(1.2)"}
@@ -40,19 +41,16 @@ class Comparison(NamedTuple):
 def write_report(path: PathLike, result: Calibration, bus: int | None = None, machine_id: str = "1") -> None:
     """One file that opens offline. `bus` and `machine_id` are for the .dyr record."""
     comparison, verdict, doubts = _validate(result)
+    page, played = _played_in(result, comparison) if comparison else (Page((0, 0)), "")
+    scope = [f"Calibration and model validation. {machine_words(result.after)}", *_period(result)]
     body = [
-        paragraphs([_subject(result.after)], "aside"),
-        paragraphs([_changes(result), verdict], "answer"),
-        paragraphs([f"Warning: {text}" for text in (*result.warnings, *doubts)], "warning"),
-        paragraphs(result.notes),
-        _events(result),
+        opening(scope, _changes(result), [verdict, *result.notes], [*result.warnings, *doubts], "What was found"),
         _constants(result.constants),
-        _played_in(result, comparison) if comparison else "",
+        _events(result),
+        played,
         _record(result.after, bus, machine_id),
-        paragraphs([f"Made by rotorwatch {version('rotorwatch')} on {datetime.now(UTC):%Y-%m-%d}."], "aside"),
     ]
-    with atomic_write(path) as file:
-        file.write(page(result.after.name, "calibration", "\n".join(body)).encode(errors="replace"))
+    page.save(path, result.after.name, "calibration", body, f" on {datetime.now(UTC):%Y-%m-%d}")
 
 
 def _validate(result: Calibration) -> tuple[Comparison | None, str, list[str]]:
@@ -87,27 +85,27 @@ def _validate(result: Calibration) -> tuple[Comparison | None, str, list[str]]:
     return comparison, f"On an event left out of the fit, the calibrated model matches {match}: {figures}.", doubts
 
 
-def _subject(unit: Unit) -> str:
-    machine = phasor_machine(unit)
-    place = f"on the {unit.transformer.high_kv:g} kV side of the step-up" if unit.transformer else "at the terminals"
-    return (
-        f"Calibration and model validation. {str(machine.__struct_config__.tag).upper()} model, "
-        f"{machine.rated_mva:g} MVA, {machine.rated_kv:g} kV, {machine.frequency_hz:g} Hz. "
-        f"PMU {place}, {unit.pmu.rate:g} frames/s."
-    )
+def _period(result: Calibration) -> list[str]:
+    if not result.events:
+        return []
+    first, last = min(e.frames[0, TIME] for e in result.events), max(e.frames[-1, TIME] for e in result.events)
+    return [f"The events lie between {moment(first)} and {moment(last)}."]
 
 
 def _changes(result: Calibration) -> str:
     if not result.events:
-        return f"The data was steady, and steady data cannot pin a machine's constants down. {_NEEDED}"
+        return finding(
+            "The data was steady", f"Steady data cannot pin a machine's constants down. {_NEEDED}", grave=True
+        )
     events = "One event" if len(result.events) == 1 else f"{len(result.events)} events"
     pinned = [constant for constant in result.constants if constant.pinned]
     if not pinned:
-        return f"{events} pinned down none of the constants, so all keep their values. {_NEEDED}"
+        return finding(f"{events} pinned down none of the constants", f"All keep their values. {_NEEDED}", grave=True)
     largest = sorted(pinned, key=lambda c: -abs(c.after - c.before) / (c.before or c.after or 1))[:NAMED_CHANGES]
     changes = ", ".join(f"{_symbol(c.name)} from {c.before:.3g} to {c.after:.3g}" for c in largest)
-    rest = "; the others keep their values" if len(pinned) < len(result.constants) else ""
-    return f"{events} pinned down {len(pinned)} of {len(result.constants)} constants{rest}. Largest changes: {changes}."
+    rest = " The others keep their values." if len(pinned) < len(result.constants) else ""
+    title = f"{events} pinned down {len(pinned)} of {len(result.constants)} constants"
+    return finding(title, escape(f"Largest changes: {changes}.{rest}"))
 
 
 def _events(result: Calibration) -> str:
@@ -121,8 +119,8 @@ def _events(result: Calibration) -> str:
             result.left_out[0].frames[0, TIME],
         )
         length, use = f"{len(event.frames) / rate:.1f} s", "fit; left out for the check" if is_check else "fit"
-        rows.append([event.log, _moment(start), length, f"{100 * missing:.0f} %", use])
-    return "<h2>Events</h2>" + _wide(table(["Log", "Start", "Length", "Missing", "Use"], rows))
+        rows.append([event.log, moment(start), length, f"{100 * missing:.0f} %", use])
+    return "<h2>Events</h2>" + boxed(table(["Log", "Start", "Length", "Missing", "Use"], rows))
 
 
 def _constants(constants: list[Constant]) -> str:
@@ -147,41 +145,44 @@ def _constants(constants: list[Constant]) -> str:
         "keeps its value and the unit file's uncertainty: this report does not validate it."
     )
     header = ["Constant", "Before", "After", "±", "Change", "Pinned"]
-    return "<h2>Constants</h2>" + _wide(table(header, rows)) + paragraphs([legend], "aside") if rows else ""
+    return "<h2>Constants</h2>" + boxed(table(header, rows)) + paragraphs([legend], "aside") if rows else ""
 
 
-def _played_in(result: Calibration, comparison: Comparison) -> str:
+def _played_in(result: Calibration, comparison: Comparison) -> tuple[Page, str]:
     (event, inputs, *played), mva = comparison, phasor_machine(result.after).rated_mva
-    source = f"{event.log}, from {_moment(inputs.time[0])}. " + (
+    source = f"{event.log}, from {moment(inputs.time[0])}. " + (
         "“After” is a fit to the other events only, so its constants differ from those above, which use all."
         if result.left_out
         else "This event was fitted, so the match flatters the new constants."
     )
     time = inputs.time - inputs.time[0]
-    rows, plots, view = [], [], _eventful(time, inputs.power)
+    rows, plots, columns = [], [], {"time": time, "voltage": inputs.magnitude}
     for part, title, unit in ((np.real, "Active power P", "MW"), (np.imag, "Reactive power Q", "Mvar")):
         rows.append([title, *(f"{_figure(mva * part(inputs.rms(power)))} {unit}" for power in played)])
-        curves = [Curve("Measured", mva * part(inputs.power), GREY, None), *_pair(*(mva * part(p) for p in played))]
-        differences = _pair(*(mva * part(inputs.difference(power)) for power in played))
-        plots.append(time_plot(title, unit, time, curves, view))
-        plots.append(time_plot(f"{title}: model − measured", unit, time, differences, view))
-    voltage = Curve("Voltage", inputs.magnitude, INK)
-    plots.append(time_plot("Voltage that was played in", "pu", time, [voltage], view))
-    return "".join(
+        columns[unit] = mva * part(inputs.power)
+        for when, power in zip(("before", "after"), played, strict=True):
+            columns[f"{unit} {when}"] = mva * part(power)
+            columns[f"{unit} difference {when}"] = mva * part(inputs.difference(power))
+        plots.append(time_plot(title, unit, [Curve("Measured", 0, unit, GREY, None), *_pair(unit)], 260))
+        plots.append(time_plot(f"{title}: model − measured", unit, _pair(f"{unit} difference")))
+    plots.append(time_plot("Voltage that was played in", "pu", [Curve("Voltage", 0, "voltage", INK)]))
+    period = 0.0, float(time[-1])
+    page = Page(period, _eventful(time, inputs.power))
+    page.source(Drawable([(period, columns)], max(BRIDGED_S, 2.5 / result.before.pmu.rate)))
+    return page, "".join(
         [
             f"<h2>Play-in on {'the event left out' if result.left_out else 'a fitted event'}</h2>",
             paragraphs([source]),
             table([f"RMS difference over {time[-1]:.1f} s", "Before", "After"], rows),
-            *plots,
-            paragraphs(["Drag across a plot to zoom; double-click to see the whole event."], "aside screen"),
+            zooming("".join(plots)),
             "<h2>How the play-in was done</h2>",
             paragraphs(_method(inputs)),
         ]
     )
 
 
-def _pair(before: Array, after: Array) -> list[Curve]:
-    return [Curve("Before", before, ORANGE, "6px,3px"), Curve("After", after, BLUE)]
+def _pair(name: str) -> list[Curve]:
+    return [Curve("Before", 0, f"{name} before", ORANGE, "6px,3px"), Curve("After", 0, f"{name} after", BLUE)]
 
 
 def _eventful(time: Array, power: play_in.Phasors) -> tuple[float, float]:
@@ -227,19 +228,9 @@ def _record(unit: Unit, bus: int | None, machine_id: str) -> str:
     return f"<h2>PSS/E record</h2><pre>{escape(record)}</pre>" + paragraphs([advice + placeholder])
 
 
-def _wide(content: str) -> str:
-    return f'<div class="wide">{content}</div>'
-
-
 def _symbol(name: str) -> str:
     return _SYMBOLS.get(name, name)
 
 
 def _figure(value: float, digits: int = 3) -> str:
     return np.format_float_positional(value, digits, fractional=False, trim="-")
-
-
-def _moment(seconds: float) -> str:
-    if CALENDAR_S[0] < seconds < CALENDAR_S[1]:
-        return f"{datetime.fromtimestamp(seconds, UTC):%Y-%m-%d %H:%M:%S} UTC"
-    return f"{seconds:.1f} s"

@@ -15,9 +15,19 @@ def paragraphs(texts: Iterable[str], style: str = "") -> str:
     return "".join(f'<p class="{style}">{escape(text)}</p>' for text in texts)
 
 
+class Markup(str):
+    """A table's cell that is HTML already."""
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    lines = [[f"<th>{escape(cell)}</th>" for cell in header], *([f"<td>{escape(c)}</td>" for c in r] for r in rows)]
+    lines = [[f"<th>{escape(cell)}</th>" for cell in header]]
+    lines += [[f"<td>{cell if isinstance(cell, Markup) else escape(cell)}</td>" for cell in row] for row in rows]
     return "<table>" + "".join(f"<tr>{''.join(cells)}</tr>" for cells in lines if cells) + "</table>"
+
+
+def boxed(content: str, style: str = "wide") -> str:
+    """By default for a table, which scrolls sideways where the screen is too narrow for it."""
+    return f'<div class="{style}">{content}</div>'
 
 
 def _allowed(source: str) -> str:

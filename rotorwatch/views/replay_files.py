@@ -2,11 +2,10 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from pathlib import Path
 
 from rotorwatch.errors import RotorwatchError
 from rotorwatch.files import PathLike
-from rotorwatch.replay.job import Job, Outcome, play
+from rotorwatch.replay.job import Job, Outcome, Replay
 from rotorwatch.replay.output import estimate_file
 from rotorwatch.replay.scoring import SETTLING_S, Score, load_truth
 from rotorwatch.replay.typical_band import band_scope
@@ -28,17 +27,25 @@ def replay_to_files(
     if report:
         from rotorwatch.views.report.page import Report  # scipy.signal is slow to import
 
-        page = Report(job.design, states, job.smooth)
+        page = Report(job, states)
     with ExitStack() as stack:
         write = stack.enter_context(estimate_file(output)) if output else None
-        outcome, playback = play(job, [sink for sink in (write, score, picture, page) if sink], progress)
+        replay = Replay(job)
+        for rows in replay:
+            if page:
+                page.expect(replay.playback.new_events())
+            for sink in filter(None, (write, score, picture, page)):
+                sink(rows)
+            if progress:
+                progress(replay.log.fraction_read)
+        outcome = replay.outcome()
     if score and score.rmse:
         errors = ", ".join(f"{name} {rmse:.3g}" for name, rmse in score.rmse.items())
         outcome.summary.append(f"RMSE from {SETTLING_S:g} s on: {errors}")
     if picture:
         picture.save()
     if page and report:
-        page.save(report, Path(job.log).name, [*outcome.notes, *outcome.summary], outcome.warnings, playback.events)
+        page.save(report, outcome)
     if score and not score.rmse:
         raise RotorwatchError(f"{truth}: shares no time with the estimates after its first {SETTLING_S:g} s")
     return outcome

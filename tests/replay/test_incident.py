@@ -1,21 +1,18 @@
 import csv
-import html
 import json
-import re
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from rotorwatch import load_design
-from rotorwatch.devices.frames import ESTIMATE_ROW, Frame
+from rotorwatch.devices.frames import Frame
 from rotorwatch.devices.link import LossyLink
 from rotorwatch.devices.wire.json_packets import encode_frame
 from rotorwatch.replay.archive import Result, write_summary
 from rotorwatch.replay.archive_tasks import EVENTS_FILE, Options, Task
 from rotorwatch.replay.incident import reconstruct
 from rotorwatch.replay.job import Job, Outcome
-from rotorwatch.views.incident_report import IncidentReport
 from tests.conftest import KUNDUR
 from tests.support.recordings import ROOT, read_frames
 from tests.support.servers import Listener, wait_until
@@ -46,10 +43,6 @@ def lines(path):
 
 def separations(events):
     return [event for event in events if event["kind"] == "separation"]
-
-
-def figures(page):
-    return [json.loads(html.unescape(text)) for text in re.findall(r'data-figure="(\{[^"]*)"', page)]
 
 
 @pytest.mark.parametrize("loss", [0, 0.2])
@@ -99,27 +92,6 @@ def test_bad_arguments_are_named_and_nothing_is_written(cli, named, tmp_path):
     ]:
         status, _, error = cli("incident", *first, *rest, "--events", tmp_path / "e.jsonl")
         assert status == 2 and complaint in error and not (tmp_path / "e.jsonl").exists()
-
-
-def test_the_report_opens_with_the_answer_and_text_stays_text(cli, named, tmp_path):
-    files = named("<b>x"), SLIPS / "steam-a.csv", named("c"), SLIPS / "steam-c.csv"
-    assert cli("incident", *files, "--report", tmp_path / "page.html")[0] == 0
-    page = (tmp_path / "page.html").read_text().partition("<script>")[0]
-    assert page.index("Separation: &lt;b&gt;x against c") < page.index("<h2>Timeline") and "<b>" not in page
-    lanes, *plots = figures(page)
-    assert lanes["layout"]["yaxis"]["ticktext"] == ["&lt;b&gt;x", "c"]
-    assert [[trace["name"] for trace in plot["data"]] for plot in plots] == [["&lt;b&gt;x", "c"]] * 5
-
-
-def test_a_long_report_is_small_and_keeps_the_peak(design):
-    report, rows = IncidentReport([design.unit] * 2), np.zeros(400_000, ESTIMATE_ROW)
-    rows["time"], rows["unit"] = np.arange(len(rows)) // 2 / 60, np.arange(len(rows)) % 2
-    rows["speed_pu"], rows["vq"], rows["iq"], rows["delta_deg"] = 1, 1, 0.5, 170 - 340 * rows["unit"]
-    rows["iq"][123_457] = 2
-    for part in np.array_split(rows, 9):
-        report(part)
-    columns = report._traces[1].columns()
-    assert len(columns["time"]) < 8100 and columns["active"].max() == 1800 and set(columns["angle"]) == {20}
 
 
 def test_the_service_publishes_the_separation_that_incident_finds(cli, named, mosquitto, processes, tmp_path):

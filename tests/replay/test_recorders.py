@@ -58,7 +58,7 @@ def test_the_files_of_a_log_without_an_angle_show_no_speed(cli, design_file, mag
     written = pd.read_csv(output)
     assert set(written.columns[written.isna().any()]) == set(NEED_AN_ANGLE)
     assert "the rotor angle, the speed and their bands are unknown" in report.read_text()
-    assert "speed (pu)" not in report.read_text()
+    assert "Rotor speed" not in report.read_text()
     assert "unknown: the log has no angle" in plot.read_text()
 
 

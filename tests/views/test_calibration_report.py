@@ -1,6 +1,5 @@
 import dataclasses
 import re
-import shutil
 
 import numpy as np
 import pytest
@@ -10,6 +9,8 @@ from rotorwatch.calibration.result import Calibration, Constant, Stretch
 from rotorwatch.views.calibration_report import write_report
 from tests.calibration.test_play_in import UNIT, changed
 from tests.devices.machines.test_machines import unit_of
+from tests.support.browser import PHONE
+from tests.views.pages import drawn, time_axes, traces
 
 NAME = """</script><script>alert("x")</script><!-- 'a' & b"""
 WRONG = changed(UNIT, H=1.2, xd1=1.15)
@@ -57,33 +58,24 @@ def test_an_event_that_cannot_be_played_still_gives_a_page(frames, text_of):
     assert "empty.csv could not be played in" in text_of(left_out=(Stretch("empty.csv", frames), UNIT))
 
 
-@pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not on PATH")
-def test_the_page_works_offline_in_chromium(result, tmp_path):
-    playwright = pytest.importorskip("playwright.sync_api")
+def test_the_page_works_offline_in_chromium(result, tmp_path, tab):
     write_report(path := tmp_path / "page.html", result, 4021, "G2")
-    with playwright.sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=shutil.which("chromium"), args=["--disable-quic"])
-        page, complaints, requests = browser.new_page(offline=True, viewport={"width": 390, "height": 800}), [], []
-        for event in ("console", "pageerror", "dialog"):
-            page.on(event, lambda what: complaints.append(str(what)))
-        page.on("request", lambda request: requests.append(request.url))
-        page.goto(path.as_uri())
-        playwright.expect(page.locator(".plot .scatterlayer .trace")).to_have_count(11)
-        text = page.inner_text("body")
-        assert page.inner_text("h1") == NAME and text.count(NAME) == 4 and page.locator("script").count() == 1
-        assert "pinned down 1 of 2" in text and "Warning" not in text and "4021 'GENROU' G2" in text
-        before, after = map(float, re.search(r"matches better: .* from (\S+) to (\S+) MW", text).groups())
-        assert after < 4 < 8 < before
-        assert page.evaluate("document.documentElement.scrollWidth") <= 390
-        measured = page.evaluate("document.querySelector('.plot')._fullData[0].y[0]")
-        volts, angle, amperes, lag = result.events[0].frames[0, 1:5]
-        assert measured == pytest.approx(3e-3 * volts * amperes * np.cos(np.radians(angle - lag)))
+    tab.page.set_viewport_size(PHONE)
+    page = drawn(tab.open(path))
+    assert page.locator(".plot .scatterlayer .trace").count() == 11
+    text = page.inner_text("body")
+    assert page.inner_text("h1") == NAME and text.count(NAME) == 4 and page.locator("script").count() == 2
+    assert "pinned down 1 of 2" in text and "Warning" not in text and "4021 'GENROU' G2" in text
+    before, after = map(float, re.search(r"matches better: .* from (\S+) to (\S+) MW", text).groups())
+    assert after < 4 < 8 < before
+    assert page.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]
+    page.click("#all")
+    volts, angle, amperes, lag = result.events[0].frames[0, 1:5]
+    measured = traces(drawn(page), "Active power P")[0]["y"][0]
+    assert measured == pytest.approx(3e-3 * volts * amperes * np.cos(np.radians(angle - lag)))
 
-        ranges = "[...document.querySelectorAll('.plot')].map(plot => plot.layout.xaxis.range.join())"
-        opening, area = page.evaluate(ranges)[-1], page.locator(".nsewdrag").first
-        area.drag_to(area, source_position={"x": 60, "y": 50}, target_position={"x": 160, "y": 50}, force=True, steps=4)
-        playwright.expect(page.locator(".zoombox")).to_have_count(0)
-        (zoomed,) = set(page.evaluate(ranges))
-        assert zoomed != opening
-        browser.close()
-    assert (complaints, requests) == ([], [path.as_uri()])
+    (whole,), area = time_axes(page), page.locator(".nsewdrag").first
+    area.drag_to(area, source_position={"x": 60, "y": 50}, target_position={"x": 160, "y": 50}, force=True, steps=4)
+    page.wait_for_selector("#view:not(:text('0.000 s'))")
+    (zoomed,) = time_axes(drawn(page))
+    assert whole[0] < zoomed[0] < zoomed[1] < whole[1]

@@ -1,35 +1,29 @@
-import dataclasses
-import json
 import math
-import shutil
 
 import numpy as np
 import pandas as pd
 import pytest
-from msgspec.structs import replace
+from matplotlib.path import Path as Outline
 from scipy import signal
 
 import rotorwatch
 from rotorwatch.devices.frames import Frame
 from rotorwatch.devices.machines.simulator import Scenario, simulate
 from rotorwatch.replay import output
-from rotorwatch.replay.log import Log
-from rotorwatch.replay.playback import Playback
+from rotorwatch.replay.job import Job, play
 from rotorwatch.views.report.oscillation import speed_ringdown
 from rotorwatch.views.report.page import Report
-from rotorwatch.views.report.power_plane import region_image
-from tests.conftest import KUNDUR, UNITS, needs_field_data
+from rotorwatch.views.report.power_plane import region_outlines, stability_limit
+from tests.conftest import KUNDUR, needs_field_data
 from tests.support.recordings import FIELD, replay
 
-NAME = """<script>alert("x")</script><!-- 'a' & b"""
 TIME = np.arange(1800) / 30 - 5
 
 
 def reported(design, log):
-    playback, report = Playback(design, Log(log, design.unit)), Report(design, None)
-    for rows in playback:
-        report(rows)
-    return report, playback.events
+    job = Job(design, log)
+    outcome, _ = play(job, [report := Report(job)])
+    return report, outcome.events
 
 
 def swing(hertz, damping, size=2e-3):
@@ -72,7 +66,7 @@ def test_known_modes_are_recovered_on_a_drift(modes):
 def test_the_thesis_generator_rings_at_its_eigenvalue(designs):
     design = designs("thesis-generator")
     frames, _ = simulate(design.unit, Scenario(fault=(3, 0.1), fault_voltage=0.9, noise=False))
-    report = Report(design, None)
+    report = Report(Job(design, "log.csv"))
     report(replay(design, frames))
     ((kind, _, hertz, damping, *_),) = report.oscillations([])
     assert (kind, float(hertz)) == ("ringdown", pytest.approx(13.54 / math.tau, rel=0.01))
@@ -117,63 +111,17 @@ def test_the_page_shows_a_misfit_only_where_there_is_one(cli, design_file, frame
 
 
 def test_the_regions_image_agrees_with_the_filter_in_steady_state(design):
-    strips, verdicts = np.array(region_image(design.unit, 1.0)), []
+    outlines, verdicts = region_outlines(design.unit, 1.0), []
     for p, q in np.random.default_rng(0).uniform((-0.6, -0.8), (1.6, 1.4), (40, 2)):
         frames = np.full((3, len(rotorwatch.Frame._fields)), np.nan)
         frames[:, 0] = np.arange(3) / 60
         frames[:, 1:5] = 20 / 3**0.5, 0, math.hypot(p, q) * 900e3 / (20 * 3**0.5), -math.degrees(math.atan2(q, p))
-        shaded = ((np.abs(strips[:, 0] - q) <= 0.0025) & (strips[:, 1] <= p) & (p <= strips[:, 2])).any()
+        shaded = sum(Outline(np.c_[line.real, line.imag]).contains_point((p, q)) for line in outlines) % 2
         verdicts.append((bool(shaded), bool(replay(design, frames)["in_region"][-1])))
     assert set(verdicts) == {(True, True), (False, False)}
 
 
-@pytest.fixture
-def long_report(design, frames, tmp_path):
-    """Forty minutes of calm, with one fault late in them."""
-    rows, report = replay(design, frames), Report(design, None)
-    order = np.random.default_rng(0).integers(150, 280, 144_000)
-    order[120_000:120_720] = np.arange(720)
-    rows = rows[order]
-    rows["time"] = np.arange(len(rows)) / 60
-    for part in np.array_split(rows, 17):
-        report(part)
-    report.save(tmp_path / "long.html", "long.csv", [], [], reported(design, KUNDUR / "pmu.csv")[1])
-    return report, tmp_path / "long.html"
-
-
-def test_a_long_log_gives_a_small_page_and_keeps_its_event(long_report):
-    _, path = long_report
-    assert path.stat().st_size < 5e6 and "each band is the range of 8 frames" in path.read_text()
-    assert "dies away at 0.6" in path.read_text()
-
-
-@pytest.mark.skipif(not shutil.which("chromium"), reason="chromium is not on PATH")
-def test_the_page_works_offline_in_chromium(cli, design, design_file, long_report, tmp_path):
-    playwright = pytest.importorskip("playwright.sync_api")
-    rotorwatch.save_design(dataclasses.replace(design, unit=replace(design.unit, name=NAME)), tmp_path / "design.json")
-    path, thesis, log = tmp_path / "report.html", tmp_path / "thesis.html", tmp_path / "thesis.csv"
-    replayed = ("replay", tmp_path / "design.json", KUNDUR / "pmu-lossy.csv", "--truth", KUNDUR / "truth.csv")
-    assert cli(*replayed, "--report", path)[0] == cli("make-log", UNITS["thesis-generator"], "-o", log)[0] == 0
-    assert cli("replay", design_file("thesis-generator"), log, "--report", thesis)[0] == 0
-    with playwright.sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=shutil.which("chromium"), args=["--disable-quic"])
-        page, complaints, requests = browser.new_page(offline=True), [], []
-        for event in ("console", "pageerror", "dialog"):
-            page.on(event, lambda what: complaints.append(str(what)))
-        page.on("request", lambda request: requests.append(request.url))
-        for file in (thesis, long_report[1], path):
-            page.goto(file.as_uri())
-            pictures = "[...document.querySelectorAll('#states canvas, #residuals canvas')].map(c => c.toDataURL())"
-            before, whole = page.evaluate(pictures), page.inner_text("#view")
-            canvas = page.locator("#states canvas").first
-            canvas.drag_to(canvas, source_position={"x": 180, "y": 50}, target_position={"x": 280, "y": 50})
-            zoomed = page.inner_text("#view")
-            assert all(old != new for old, new in zip(before, page.evaluate(pictures), strict=True))
-            page.click("#reset")
-            assert page.inner_text("#view") == whole != zoomed
-        start, end = json.loads(f"[{zoomed.removesuffix(' s').replace(' to', ',')}]")
-        assert 3 < start < 5 < 7 < end < 9
-        assert page.inner_text("h1") == NAME and page.title().startswith(NAME)
-        assert page.locator("script").count() == 2 and "955 accepted" in page.inner_text("body")
-        browser.close()
-    assert (complaints, requests) == ([], [file.as_uri() for file in (thesis, long_report[1], path)])
+@pytest.mark.parametrize(("xd", "outside", "voltage"), [(1.8, 0.3, 1.0), (1.0, 0.45, 0.95)])
+def test_on_the_stability_limit_the_rotor_is_a_quarter_turn_ahead_of_the_grid(xd, outside, voltage):
+    current = np.conj(stability_limit(xd, outside, voltage)[1:] / voltage)
+    assert np.angle((voltage + 1j * xd * current) / (voltage - 1j * outside * current), True) == pytest.approx(90)

@@ -1,1 +1,1 @@
-"""The HTML report of a replay."""
+"""What the HTML reports are made of, and the report of a replay."""

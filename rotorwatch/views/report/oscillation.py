@@ -6,12 +6,12 @@ The thesis's generator has no events, and a log may end before its ringdown has 
 import numpy as np
 
 from rotorwatch.devices.quantities import Array
-from rotorwatch.runtime.findings.events import Event
+from rotorwatch.replay.event_words import EventRecord
 from rotorwatch.runtime.findings.oscillation import FAULT_S
 from rotorwatch.runtime.findings.ringdown import Mode, find_modes
 from rotorwatch.runtime.findings.swing_trace import WORKING_RATE
 
-HEADER = ("Kind", "Time (s)", "Frequency (Hz)", "Damping ratio", "Amplitude", "Source")
+HEADER = ("Kind", "Seconds into the log", "Frequency (Hz)", "Damping ratio", "Amplitude", "Source")
 LEAST_RATE, SMALLEST_PU = 5, 1e-6
 ONSET_RATIO = 8  # a ringdown's greatest acceleration over the RMS just before it
 WINDOWS_S = (20, 12, 8, 6, 4, 3, 2)
@@ -23,15 +23,15 @@ def _damping(ratio: float, spread: float) -> str:
     return f"{100 * ratio:.1f} % (fits differ by up to {100 * spread:.1f})"
 
 
-def event_rows(event: Event, origin: float) -> list[Row]:
+def event_rows(event: EventRecord, origin: float) -> list[Row]:
     """One for a lasting swing, or one for each mode of a ringdown."""
-    keys = event.details
-    span = f"{event.start - origin:.1f} to " + ("the end" if event.end is None else f"{event.end - origin:.1f}")
-    if not keys["modes"]:
-        size = f"{keys['size_mw']:.1f} MW, {keys['size_mvar']:.1f} Mvar"
-        return [("lasting", span, f"{keys['frequency_hz']:.2f}", "not measurable", size, keys["source"])]
+    start, end = event["start"], event["end"]
+    span = f"{start - origin:.1f} to " + ("the end" if end is None else f"{end - origin:.1f}")
+    if not event["modes"]:
+        size = f"{event['size_mw']:.1f} MW, {event['size_mvar']:.1f} Mvar"
+        return [("lasting", span, f"{event['frequency_hz']:.2f}", "not measurable", size, event["source"])]
     rows: list[Row] = []
-    for mode in keys["modes"]:
+    for mode in event["modes"]:
         damping = _damping(mode["damping_ratio"], mode["damping_spread"])
         rows.append(("ringdown", span, f"{mode['frequency_hz']:.2f}", damping, f"{mode['size_mw']:.1f} MW", ""))
     return rows

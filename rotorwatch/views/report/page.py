@@ -1,113 +1,165 @@
-"""The report as one HTML file that loads nothing."""
+"""The report of a replay."""
 
-import json
-from datetime import UTC, datetime
+from collections.abc import Sequence
+from html import escape
+from pathlib import Path
 
-import numpy as np
-
-from rotorwatch.design.file import Design
 from rotorwatch.design.summary import describe
-from rotorwatch.devices.frames import Rows
-from rotorwatch.files import PathLike, atomic_write
+from rotorwatch.devices.frames import BANDS, QUANTITIES, Rows
+from rotorwatch.files import PathLike
+from rotorwatch.replay.event_words import EventRecord, gravest, moment
+from rotorwatch.replay.job import Job, Outcome
 from rotorwatch.replay.scoring import Truth
 from rotorwatch.replay.typical_band import band_scope
-from rotorwatch.runtime.findings.events import Event
 from rotorwatch.runtime.findings.misfit import BLIND_SPOTS
 from rotorwatch.runtime.findings.swing_trace import HIGHEST_HZ
-from rotorwatch.views.html import asset, document, paragraphs, table
+from rotorwatch.views.html import boxed, paragraphs, table
+from rotorwatch.views.report.answer import finding, happened, machine_words, opening, period_words
+from rotorwatch.views.report.capability import capability
+from rotorwatch.views.report.figures import Curve, Page, figure, time_plot, zooming
+from rotorwatch.views.report.history import CloseUps, Span
 from rotorwatch.views.report.oscillation import HEADER, Row, event_rows, speed_ringdown, speed_rows
-from rotorwatch.views.report.series import Series
-from rotorwatch.views.trace import Trace
+from rotorwatch.views.report.quantities import LOAD_ANGLE_WORDS, PLOTS, TERMINALS
+from rotorwatch.views.report.series import FLAGS, Series
+from rotorwatch.views.report.timeline import MOST_LISTED, MOST_MARKED, timeline
+from rotorwatch.views.report.trust import trust
 
-
-def _instant(time: float) -> str:
-    if not 1e8 < time < 1e10:
-        return f"{time:.3f} s on the log's clock"
-    return datetime.fromtimestamp(time, UTC).isoformat(" ", "milliseconds").replace("+00:00", " UTC")
+MOST_MISFITS = 5
+_RESIDUALS = ("residual_d", "residual_q")
+_STATES = ("speed_pu", "efd_pu", "tm_pu", "eq1_pu", "ed1_pu", "delta_deg", "i")
+_LANES = {"stale": "no estimate", "off_line": "off line", "outside": "not certified"}
+_SMOOTHED = "These estimates are smoothed. The certificate is the filter's, and does not cover them."
 
 
 class Report:
-    """A sink for estimates, whose memory does not grow with the log."""
+    """A sink for estimates, whose memory does not grow with the log. Tell it of events as they come, with `expect`."""
 
-    def __init__(self, design: Design, truth: Truth | None, smoothed: bool = False) -> None:
-        self._smoothed = smoothed
-        self._design, self._series = design, Series(design.unit, truth)
-        self._speed = Trace(("time", "speed_pu"))
+    def __init__(self, job: Job, truth: Truth | None = None) -> None:
+        self._job, self._unit = job, job.design.unit
+        self._series = Series(self._unit, (*TERMINALS, "i", *QUANTITIES, *BANDS, *_RESIDUALS, *FLAGS), truth=truth)
+        self.expect = CloseUps([self._series.history]).expect
 
     def __call__(self, rows: Rows) -> None:
-        self._series(rows)
-        self._speed.extend(np.column_stack([rows["time"], rows["speed_pu"]]))
+        self._series.extend(rows)
 
-    def oscillations(self, events: list[Event]) -> list[Row]:
+    @property
+    def _period(self) -> Span:
+        times = self._series.drawable.extremes("time")
+        return (float(times.min()), float(times.max())) if len(times) else (0.0, 0.0)
+
+    @property
+    def _lacks_angle(self) -> bool:
+        return self._series.knows("load_angle_deg") and not self._series.knows("delta_deg")
+
+    def oscillations(self, events: Sequence[EventRecord]) -> list[Row]:
         """The table's rows, with times from the first frame."""
-        origin, swings = self._series.span()[0], [event for event in events if event.kind == "oscillation"]
-        rows = [row for event in swings for row in event_rows(event, origin)]
-        if rows or self._series.frames_per_band:
+        swings, origin = [event for event in events if event["kind"] == "oscillation"], self._period[0]
+        rows = [row for event in gravest(swings, MOST_LISTED) for row in event_rows(event, origin)]
+        if rows or self._series.drawable.ranges:
             return rows
-        time, speed = self._speed.columns().values()
-        found = speed_ringdown(time - origin, speed, self._design.unit.pmu.rate)
+        ((_, columns),) = self._series.drawable.exact
+        found = speed_ringdown(columns["time"] - origin, columns["speed_pu"], self._unit.pmu.rate)
         return speed_rows(*found) if found else []
 
-    def save(self, path: PathLike, log_name: str, facts: list[str], warnings: list[str], events: list[Event]) -> None:
-        start, end = self._series.span()
-        misfits = [f"From {event.start - start:.1f} s: {event.text}" for event in events if event.kind == "misfit"]
-        uncovered = ["These estimates are smoothed. The certificate is the filter's, and does not cover them."]
-        data = json.dumps(self._series.drawing(), allow_nan=False).replace("<", "\\u003c")
-        body = f"""\
-{paragraphs([f"{log_name}: {end - start:.1f} s. Times are in seconds from {_instant(start)}."])}
-{paragraphs(warnings, "warning")}{paragraphs(facts, "fact")}
-<h2>Model fit</h2>{paragraphs(misfits, "warning") or paragraphs(["No misfit was found."])}
-{paragraphs([BLIND_SPOTS], "aside")}
-<h2>Oscillations</h2>{self._oscillations(events)}
-<noscript><p class="warning">The plots need JavaScript.</p></noscript>
-<nav><button id="reset">Show all</button> <output id="view"></output>
-<span class="aside">Drag to zoom, Shift-drag to pan, double-click to show all.</span></nav>
-{self._plots()}
-<h2>What the certificate covers</h2>{paragraphs(uncovered if self._smoothed else [], "warning")}
-{table((), describe(self._design))}
-<script type="application/json" id="data">{data}</script>"""
-        page = document(self._design.unit.name, "report", body, asset("page.js"))
-        with atomic_write(path) as file:
-            file.write(page.encode(errors="replace"))
+    def save(self, path: PathLike, outcome: Outcome) -> None:
+        self.expect(outcome.events)
+        events, period, series = outcome.events, self._period, self._series
+        page = Page(period, marks=[event["start"] for event in gravest(events, MOST_MARKED)])
+        source = page.source(series.drawable, FLAGS)
+        scope = [machine_words(self._unit), f"{period_words(period)} Log: {Path(self._job.log).name}."]
+        caveats = [*[_SMOOTHED] * self._job.smooth, *trust([series], [outcome], events)]
+        if any(event["kind"] == "disturbance" for event in events):
+            caveats.append("One unit's log cannot show whole areas parting. `rotorwatch incident` compares several.")
+        parts = [
+            opening(scope, happened(events, period) or self._no_events(), caveats, outcome.warnings),
+            timeline(events, [self._unit.name], period),
+            zooming(self._plots(source) + capability([(series, source)]) + self._workings(source)),
+            self._oscillations(events),
+            self._fit(events),
+            "<h2>What the certificate covers</h2>" + paragraphs([_SMOOTHED] * self._job.smooth, "warning"),
+            boxed(table((), describe(self._job.design)), "facts"),
+            "<h2>The log and the link</h2>" + paragraphs([*outcome.notes, *outcome.summary], "fact"),
+        ]
+        page.save(path, self._unit.name, "report", parts)
 
-    def _oscillations(self, events: list[Event]) -> str:
-        rows, advice = self.oscillations(events), [event.text for event in events if event.kind == "oscillation"]
+    def _no_events(self) -> str:
+        if not self._series.knows("load_angle_deg"):
+            return finding(
+                "Unknown: no frame gave an estimate", "“Gaps and rejected frames” below says why.", grave=True
+            )
+        if not self._unit.reads_phasors or (self._job.findings and not self._job.findings.enabled):
+            return finding("Events were not sought", "They are not for this model or these settings; see the plots.")
+        ranges = [
+            f"{values.min():{form}} to {values.max():{form}} {PLOTS[name].unit}"
+            for name, form in (("p", "z.1f"), ("q", "z.1f"), ("v", ".3f"))
+            if len(values := (every := self._series.drawable.extremes(name))[every == every])
+        ]
+        unseen = " Without an angle, a pole slip cannot be seen." * self._lacks_angle
+        return finding(
+            "No event was found", escape(f"The unit ran at {', '.join(ranges)}.{unseen}" if ranges else unseen)
+        )
+
+    def _plot(self, source: int, name: str, height: int = 230) -> str:
+        if not self._series.knows(name):
+            return ""
+        caption, unit, band = PLOTS[name]
+        curves = [Curve("Estimate" if name in QUANTITIES else unit, source, name, band=band)]
+        if self._series.knows(f"true_{name}"):
+            curves.insert(0, Curve("Truth", source, f"true_{name}", "#b4bac3", width=4))
+        if name in _RESIDUALS and not self._unit.reads_phasors:
+            caption = "Residual of the power"
+        return time_plot(caption.partition(", with")[0] if self._lacks_angle else caption, unit, curves, height)
+
+    def _plots(self, source: int) -> str:
+        terminals, angle = (
+            "".join(self._plot(source, name, 190) for name in TERMINALS),
+            self._plot(source, "load_angle_deg"),
+        )
+        words = f"{LOAD_ANGLE_WORDS} The shading is the 95 % band of the rotor's angle ({band_scope(self._unit)})."
+        if self._lacks_angle:
+            words = "The log has no angle, so the rotor angle, the speed and their bands are unknown and not drawn."
+        if self._job.smooth:
+            words += " The states are smoothed; the bands, the residuals and the region's marks are the filter's."
+        return (terminals and f"<h2>At the terminals</h2>{terminals}") + (
+            angle and f"<h2>The rotor</h2>{angle}{paragraphs([words], 'aside')}"
+        )
+
+    def _workings(self, source: int) -> str:
+        states, residuals = (
+            "".join(self._plot(source, name, 200) for name in names) for names in (_STATES, _RESIDUALS)
+        )
+        lanes = [(name, _LANES.get(name, name)) for name in FLAGS if self._series.knows(name)]
+        caption = "Frames that were not used as they came, or whose estimate is not certified"
+        gaps = figure(caption, "flags", 50 + 24 * len(lanes), source=source, lanes=lanes)
+        return "".join(
+            [
+                states and f"<h2>Other quantities</h2>{boxed(states, 'panels')}",
+                residuals and f"<h2>Residuals</h2>{boxed(residuals, 'panels')}",
+                f"<h2>Gaps and rejected frames</h2>{gaps if lanes else paragraphs(['There are none.'])}",
+            ]
+        )
+
+    def _oscillations(self, events: Sequence[EventRecord]) -> str:
         scope = (
             f"Sought from 0.2 to {HIGHEST_HZ:g} Hz, and below 0.4 times the frame rate. Damping is given only for a "
             "ringdown on which several fits agree. A swing that is brief, small or heavily damped can be missed, so "
             "look at the plots as well."
         )
-        if self._series.lacks_angle:
+        if (count := sum(event["kind"] == "oscillation" for event in events)) > MOST_LISTED:
+            scope += f" These are the {MOST_LISTED} gravest of {count:,}."
+        if self._lacks_angle:
             scope += " The log has no angle, so the speed and the source of a swing are unknown."
-        if not self._design.unit.reads_phasors:
+        if not self._unit.reads_phasors:
             scope += (
                 " For the infinite-bus model only the speed's greatest ringdown is sought, and not in a long log. Its "
                 "filter leans on the model, so these figures do too."
             )
-        found = table(HEADER, rows) + paragraphs(advice, "fact") if rows else paragraphs(["None found."])
-        return found + paragraphs([scope], "aside")
+        found = boxed(table(HEADER, rows)) if (rows := self.oscillations(events)) else paragraphs(["None found."])
+        return f"<h2>Oscillations</h2>{found}{paragraphs([scope], 'aside')}"
 
-    def _plots(self) -> str:
-        band, voltage = self._series.frames_per_band, self._series.voltage()
-        coarse = f"This log is long, so each band is the range of {band} frames. Every frame is in the estimates' file."
-        html = paragraphs([coarse] if band else [], "warning")
-        shading = f"The shading around the angle and the speed is their 95 % band ({band_scope(self._design.unit)})."
-        if self._series.lacks_angle:
-            shading = "The log has no angle, so the rotor angle, the speed and their bands are unknown and not drawn."
-        if self._smoothed:
-            shading += " The states are smoothed; the bands, the residuals and the region's marks are the filter's."
-        html += f'<h2>States</h2>{paragraphs([shading], "aside")}<div class="panels" id="states"></div>'
-        html += '<h2>Gaps and rejected frames</h2><div id="lanes"></div>'
-        if voltage:
-            source = "The frames that were used, at the machine's terminals and on its rating."
-            html += f'<h2>Measurements</h2>{paragraphs([source], "aside")}<div class="panels" id="measurements"></div>'
-        html += '<h2>Residuals</h2><div class="panels" id="residuals"></div>'
-        if voltage:
-            meaning = (
-                "The certified region is a box in id, iq, E″d and E″q, and has no fixed outline in P and Q. Green is "
-                f"its image in the steady state at {voltage:g} pu, this log's median voltage, without saturation. Each "
-                "frame is marked by its own state, blue inside the region and red outside, so in a disturbance the "
-                f"mark and the shading can differ. It shows {'the whole log' if band else 'the time in view'}."
-            )
-            html += f'<h2>P–Q path</h2>{paragraphs([meaning], "aside")}<div id="plane"></div>'
-        return html
+    def _fit(self, events: Sequence[EventRecord]) -> str:
+        misfits = [f"From {moment(event['start'])}: {event['text']}" for event in events if event["kind"] == "misfit"]
+        rest = [f"There are {len(misfits) - MOST_MISFITS:,} more."] * (len(misfits) > MOST_MISFITS)
+        none = "No misfit was found." if self._series.knows("load_angle_deg") else "Unknown, as there is no estimate."
+        found = paragraphs([*misfits[:MOST_MISFITS], *rest], "warning") or paragraphs([none])
+        return f"<h2>Model fit</h2>{found}{paragraphs([BLIND_SPOTS], 'aside')}"

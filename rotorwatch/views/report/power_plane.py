@@ -1,24 +1,36 @@
-"""The P–Q plane: where the machine went, and the certified region's image in it."""
+"""The P–Q plane, per unit: where the machine went, the certified region's image, and the stability limit."""
 
 import numpy as np
+from contourpy import contour_generator
 
 from rotorwatch.devices.machines.region import contains, steady_phasors
-from rotorwatch.devices.machines.unit import Unit, phasor_machine
-from rotorwatch.devices.quantities import Array
+from rotorwatch.devices.machines.steady import Phasors
+from rotorwatch.devices.machines.unit import Unit, phasor_machine, transformer_of
 
 STEP = 0.005
-MAX_CELLS = 20_000
+MAX_CELLS = 2500
+USUAL_STEP_UP, USUAL_GRID = 0.15, 0.15  # reactances on the machine's rating
 
 
-def region_image(unit: Unit, voltage: float) -> list[tuple[float, float, float]]:
-    """(Q, least P, greatest P) of strips STEP high whose steady states at `voltage` are in the region."""
+def region_outlines(unit: Unit, voltage: float) -> list[Phasors]:
+    """Closed lines of P + jQ, round the steady states at `voltage` that are in the region."""
     machine, box = phasor_machine(unit), unit.region
-    reach = min(4.0, voltage * float(np.hypot(np.abs(box.id).max(), np.abs(box.iq).max())))
+    reach = min(4.0, voltage * float(np.hypot(np.abs(box.id).max(), np.abs(box.iq).max()))) + 2 * STEP
     axis = np.arange(-reach, reach + STEP, STEP)
-    inside = contains(box, *steady_phasors(machine, axis[None, :] + 1j * axis[:, None], voltage))
-    rows, edges = np.nonzero(np.diff(inside, axis=1, prepend=False, append=False))
-    strips = np.column_stack([axis[rows[::2]], axis[edges[::2]], axis[edges[1::2] - 1]])
-    return [(q, low, high) for q, low, high in strips.round(4).tolist()]
+    inside = contains(box, *steady_phasors(machine, axis[None, 1:-1] + 1j * axis[1:-1, None], voltage))
+    lines = contour_generator(axis, axis, np.pad(inside, 1).astype(float)).lines(0.5)
+    return [np.asarray(line) @ np.array([1, 1j]) for line in lines]
+
+
+def grid_reactance(unit: Unit) -> float:
+    """From the terminals to a firm voltage. The unit file knows the step-up at most, so this is an assumption."""
+    return (transformer_of(unit)[0].imag or USUAL_STEP_UP) + USUAL_GRID
+
+
+def stability_limit(xd: float, outside: float, voltage: float) -> Phasors:
+    """P + jQ at which a round rotor with a fixed field is 90° ahead of the voltage behind the reactance `outside`."""
+    centre, radius = (voltage**2 / 2 * (1 / outside + sign / xd) for sign in (-1, 1))
+    return np.asarray(1j * centre + radius * np.exp(1j * np.linspace(-np.pi / 2, 0, 60)))
 
 
 class Visited:
@@ -36,9 +48,12 @@ class Visited:
             self._step *= 2
             self._cells = [self._snapped(cells) for cells in self._cells]
 
-    def columns(self) -> dict[str, Array]:
-        power = np.concatenate(self._cells)
-        return {"p": power.real, "q": power.imag, "outside": 1.0 * (np.arange(len(power)) < len(self._cells[0]))}
+    @property
+    def cells(self) -> list[Phasors]:
+        """Those outside the certified region, and those inside."""
+        return self._cells
 
     def _snapped(self, power: np.ndarray) -> np.ndarray:
-        return np.asarray(np.unique(np.round(power / self._step)) * self._step)
+        cells = np.round(power / self._step)
+        moved = np.diff(cells, prepend=np.nan) != 0  # most frames stay in their cell, and need no sorting
+        return np.asarray(np.unique(cells[moved]) * self._step)

@@ -1,88 +1,84 @@
-"""What the report draws: the columns taken from the estimates, and the panels that show them."""
+"""What a report keeps of one unit's estimates."""
 
-import base64
-from typing import Any
+import math
+from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
-from rotorwatch.devices.frames import BANDS, MEASURED, PREDICTED, QUANTITIES, REJECTED, STALE, Rows
-from rotorwatch.devices.machines.unit import Unit
-from rotorwatch.devices.quantities import Array
+from rotorwatch.devices.frames import MEASURED, PREDICTED, REJECTED, STALE, Rows
+from rotorwatch.devices.machines.unit import Unit, phasor_machine
+from rotorwatch.devices.quantities import Array, wrap_degrees
 from rotorwatch.replay.scoring import Truth
-from rotorwatch.replay.unknowable import lacks_angle
+from rotorwatch.replay.typical_band import TypicalBand
 from rotorwatch.runtime.engine.kernels.screening import NONE, REASONS
-from rotorwatch.views.plot import BAND_OF, LABELS
-from rotorwatch.views.report.power_plane import STEP, Visited, region_image
-from rotorwatch.views.trace import Trace
+from rotorwatch.views.report.history import Columns, Drawable, History
+from rotorwatch.views.report.power_plane import Visited
+from rotorwatch.views.report.turns import Turns
 
-MEASUREMENTS = {"v": "voltage (pu)", "i": "current (pu)", "p": "active power P (pu)", "q": "reactive power Q (pu)"}
-LANES = ("missing", "stale", "unusable", *REASONS[1:], "outside")
-
-
-def _packed(columns: dict[str, Array]) -> dict[str, str]:
-    """Base64. Time needs double precision; lanes are flags."""
-    kinds = {"time": "<f8"} | dict.fromkeys(LANES, "u1")
-    return {
-        name: base64.b64encode(values.astype(kinds.get(name, "<f4")).tobytes()).decode()
-        for name, values in columns.items()
-    }
+# In base64, and with Plotly's 5 MB, this keeps a page under 10 MB.
+MOST_BYTES, MOST_FRAMES = 3_200_000, 40_000
+SLIP_MEMORY_S = 5.0
+FLAGS = ("missing", "stale", "unusable", *REASONS[1:], "outside")
 
 
 class Series:
-    def __init__(self, unit: Unit, truth: Truth | None) -> None:
-        self._unit, self._truth, self._visited = unit, truth, Visited()
-        self._trace = Trace(("time", *QUANTITIES, *BANDS, *MEASUREMENTS, "residual_d", "residual_q", *LANES))
+    """`names` are the columns to keep, and `shares` is the number of units on the page."""
 
-    def __call__(self, rows: Rows) -> None:
-        status, reason = rows["status"], rows["reason"]
+    def __init__(self, unit: Unit, names: Sequence[str], shares: int = 1, truth: Truth | None = None) -> None:
+        self.unit, self.visited, self.band = unit, Visited(), TypicalBand()
+        self._truth = {
+            name: np.unwrap(values, period=360) if name.endswith("_deg") and np.isfinite(values).all() else values
+            for name, values in (truth or {}).items()
+        }
+        names = [*names, *(f"true_{name}" for name in self._truth if name in names)]
+        size = 8 + sum(1 if name in FLAGS else 4 for name in names)
+        self.history = History(["time", *names], unit.pmu.rate, min(MOST_FRAMES, MOST_BYTES // (size * shares)))
+        self._turns = {"load_angle_deg": Turns(SLIP_MEMORY_S), "delta_deg": Turns()}
+
+    def extend(self, rows: Rows, **columns: Array) -> None:
+        if not len(rows):
+            return
         # Through a missing frame the rows hold the last phasors, which are no measurement.
-        voltage = np.where(status == MEASURED, rows["vd"] + 1j * rows["vq"], np.nan)
-        current = np.where(status == MEASURED, rows["id"] + 1j * rows["iq"], np.nan)
+        measured = (rows["status"] == MEASURED) & self.unit.reads_phasors
+        voltage, current = (np.where(measured, rows[d] + 1j * rows[q], np.nan) for d, q in (("vd", "vq"), ("id", "iq")))
         power = voltage * current.conj()
-        columns = {"v": np.abs(voltage), "i": np.abs(current), "p": power.real, "q": power.imag}
-        columns |= {"missing": status == PREDICTED, "stale": status == STALE}
-        columns |= {"unusable": (status == REJECTED) & (reason == NONE)}
-        columns |= {name: reason == code for code, name in enumerate(REASONS)}
-        columns |= {"outside": ~rows["in_region"] & np.isfinite(rows["eq1_pu"])}
-        self._trace.extend(np.column_stack([columns[n] if n in columns else rows[n] for n in self._trace.names]))
-        self._visited.add(power, rows["in_region"])
+        mva = phasor_machine(self.unit).rated_mva if self.unit.reads_phasors else math.nan
+        columns |= {"v": np.abs(voltage), "i": np.abs(current), "p": mva * power.real, "q": mva * power.imag}
+        columns |= {name: turns(rows["time"], rows[name]) for name, turns in self._turns.items()} | _flags(rows)
+        for name, values in self._truth.items():
+            true = np.interp(rows["time"], self._truth["time"], values, math.nan, math.nan)
+            columns[f"true_{name}"] = _beside(true, columns[name]) if name in self._turns else true
+        self.history.extend(np.array([columns[n] if n in columns else rows[n] for n in self.history.names], float))
+        self.visited.add(power, rows["in_region"])
+        self.band(rows)
 
-    @property
-    def frames_per_band(self) -> int:
-        """How many frames each drawn range stands for; 0 if every frame is drawn."""
-        return self._trace.stretch if self._trace.stretch > 2 else 0
+    @cached_property
+    def drawable(self) -> Drawable:
+        """Once the log has ended."""
+        return self.history.drawable()
 
-    @property
-    def lacks_angle(self) -> bool:
-        return lacks_angle(self._trace.columns())
-
-    def span(self) -> tuple[float, float]:
-        time = self._trace.columns()["time"]
-        return float(time[0]), float(time.max())
+    def knows(self, name: str) -> bool:
+        if name not in self.history.names:
+            return False
+        values = self.drawable.extremes(name)
+        return bool((values > 0 if name in FLAGS else np.isfinite(values)).any())
 
     def voltage(self) -> float | None:
-        """The typical terminal voltage, if there is a P–Q plane to draw."""
-        values = self._trace.columns()["v"]
-        live = values[values > 0.1]
-        return round(float(np.median(live)), 2) if self._unit.reads_phasors and len(live) else None
+        """The terminal voltage in normal running, which a long sag does not shift; None if there never was any."""
+        values = self.drawable.extremes("v")
+        normal, live = values[np.abs(values - 1) < 0.1], values[values > 0.1]
+        return round(float(np.median(normal if len(normal) else live)), 2) if len(live) else None
 
-    def drawing(self) -> dict[str, Any]:
-        columns, (start, end), voltage = self._trace.columns(), self.span(), self.voltage()
-        columns["time"] = columns["time"] - start
-        residuals = {"residual_d": "residual of E″d (pu)", "residual_q": "residual of E″q (pu)"}
-        panels = {
-            "states": {name: LABELS.get(name, name) for name in QUANTITIES if np.isfinite(columns[name]).any()},
-            "measurements": MEASUREMENTS if voltage else {},
-            "residuals": residuals if self._unit.reads_phasors else {"residual_d": "residual of the power (pu)"},
-        }
-        drawing = {"panels": panels, "lanes": LANES, "errors": BAND_OF, "period": 1 / self._unit.pmu.rate}
-        drawing |= {"estimate": {"banded": bool(self.frames_per_band), "columns": _packed(columns)}}
-        if self._truth:
-            trace, time = Trace(tuple(self._truth)), self._truth["time"]
-            table = np.column_stack(list((self._truth | {"time": time - start}).values()))
-            trace.extend(table[(time >= start) & (time <= end)])
-            drawing["truth"] = {"banded": trace.stretch > 2, "columns": _packed(trace.columns())}
-        if voltage:
-            cells = {"columns": _packed(self._visited.columns())} if self.frames_per_band else None
-            drawing["plane"] = {"strips": region_image(self._unit, voltage), "step": STEP, "cells": cells}
-        return drawing
+
+def _flags(rows: Rows) -> Columns:
+    status, reason = rows["status"], rows["reason"]
+    flags = {"missing": status == PREDICTED, "stale": status == STALE}
+    flags["unusable"] = (status == REJECTED) & (reason == NONE)
+    flags["outside"] = ~rows["in_region"] & np.isfinite(rows["eq1_pu"])
+    return flags | {name: reason == code for code, name in enumerate(REASONS)}
+
+
+def _beside(angle: Array, other: Array) -> Array:
+    """The same angle, on the turn that `other` is on."""
+    return np.where(np.isfinite(other), other + wrap_degrees(angle - other), np.nan)
