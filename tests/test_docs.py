@@ -4,12 +4,17 @@ import shutil
 
 import pytest
 
+from rotorwatch import load_design
 from rotorwatch.runtime.transport.embedded_broker import free_port
+from tests.support.demo import require_the_story
 from tests.support.recordings import ROOT
 from tests.support.servers import wait_until
 
 DOCS = ROOT / "docs"
-PAGES = sorted({ROOT / "README.md", *(page.resolve() for page in DOCS.rglob("*.md"))})
+PAGES = sorted(
+    {ROOT / "README.md", ROOT / "examples/alder/README.md", *(page.resolve() for page in DOCS.rglob("*.md"))}
+)
+WALKTHROUGH = DOCS / "walkthrough.md"
 DESIGN = "rotorwatch design examples/steam-unit.toml -o design.json"
 NUMBER = r"[-+]?\d[\d.]*(?:e[-+]\d+)?"
 
@@ -20,7 +25,7 @@ def wording(text):
 
 
 def missing_lines(shown, printed):
-    printed = "\n".join(wording(printed))
+    printed = " ".join(wording(printed))  # lines may be wrapped elsewhere
     return [line for line in wording(shown) if line != "..." and line not in printed]
 
 
@@ -29,6 +34,7 @@ def follow(cli, capsys, design_file, processes, monkeypatch, tmp_path):
     """Do what a page says, in order. What it leaves running is stopped at the next heading."""
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
+    said = []
 
     def run(line):
         arguments = shlex.split(line, comments=True)[1:]
@@ -42,6 +48,7 @@ def follow(cli, capsys, design_file, processes, monkeypatch, tmp_path):
             return str
         status, output, errors = cli(*arguments)
         assert status == 0, f"{line}\n{output}{errors}"
+        said.append(output + errors)
         return lambda: output + errors
 
     def run_block(commands, shown):
@@ -66,13 +73,32 @@ def follow(cli, capsys, design_file, processes, monkeypatch, tmp_path):
             for process in processes.started:
                 process.terminate()
                 process.wait()
+        return "".join(said)
 
     return follow_page
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/estimate-from-a-log.md", "docs/papers.md"])
+@pytest.mark.parametrize("page", ["docs/estimate-from-a-log.md", "docs/papers.md"])
 def test_the_offline_examples_work_as_printed(page, follow):
     follow((ROOT / page).read_text())
+
+
+def test_the_walkthrough_works_as_printed_and_finds_the_true_machine(follow, tmp_path):
+    follow(WALKTHROUGH.read_text())
+    machine = load_design("alder.json").unit.machine
+    assert (machine.H, machine.xd1, machine.xq) == pytest.approx((4.45, 0.33, 1.52), rel=0.03)
+    assert all("gen-101-1" in (tmp_path / page).read_text() for page in ("calibration.html", "report.html"))
+
+
+def test_the_readme_works_as_printed_and_its_demo_tells_the_story(follow, cli, tmp_path):
+    readme = (ROOT / "README.md").read_text()
+    [shared] = re.findall(r"```sh\n(rotorwatch import .*?)```", readme, re.DOTALL)
+    assert set(shared.splitlines()) <= set(WALKTHROUGH.read_text().splitlines())  # and so they have been run
+    said = follow(
+        readme.replace(shared, "").replace("```sh\n```", "").replace("watch demo\n", "watch demo --speed 5\n")
+    )
+    require_the_story(said, tmp_path)
+    assert cli(*re.search(r"rotorwatch (replay .*)", said)[1].split())[0] == 0
 
 
 def with_ports(page, ports):

@@ -24,13 +24,17 @@ BAND_OF = dict(zip(("delta_deg", "speed_pu"), BANDS, strict=True))
 FORMATS = ("png", "svg", "pdf")
 
 
+def picture_format(path: PathLike) -> str:
+    if (kind := Path(path).suffix.lower().lstrip(".")) not in FORMATS:
+        raise InputError(f"{path}: the picture's name must end in .png, .svg or .pdf")
+    return kind
+
+
 class Plot:
     def __init__(self, path: PathLike, title: str, truth: Truth | None, band_scope: str = "") -> None:
         self._path, self._title, self._truth = path, title, truth or {}
         self._band_label = f"95 % band ({band_scope})" if band_scope else "95 % band"
-        self._format = Path(path).suffix.lower().lstrip(".")
-        if self._format not in FORMATS:
-            raise InputError(f"{path}: the picture's name must end in .png, .svg or .pdf")
+        self._format = picture_format(path)
         self._trace = Trace(("time", *QUANTITIES, *BANDS, "unmeasured"))
 
     def __call__(self, rows: Rows) -> None:

@@ -139,10 +139,3 @@ def test_publish_names_a_broker_that_is_down(cli, mosquitto):
 def test_two_designs_of_one_name_are_refused(cli, design_file, mosquitto):
     status, _, err = cli("run", design_file(NAME), design_file(NAME), "--broker", mosquitto.url)
     assert status == 2 and "own name" in err
-
-
-def test_the_demo_tracks_the_fault_and_saves_its_plot(processes, tmp_path):
-    demo = processes.start("demo", cwd=tmp_path)
-    assert demo.wait(180) == 0
-    assert float(demo.output().split("on: angle ")[1].split("°")[0]) < 0.5
-    assert (tmp_path / "rotorwatch-demo.png").stat().st_size > 10_000
