@@ -88,13 +88,11 @@ def measure(broker: Mosquitto, port: int, watch: psutil.Process, units: int, sta
     for index in range(OTHER_READERS):
         threading.Timer(index / OTHER_READERS, poll, (f"{url}view.json", end - 1)).start()
     used = sum(watch.cpu_times()[:2])
-    kids=psutil.Process().children(True); k0=[sum(k.cpu_times()[:2]) for k in kids] #DBG
     for due, payload in messages:
         time.sleep(max(0, due - time.time()))
         gateway.client.publish("pmu/F", payload)
     share = (sum(watch.cpu_times()[:2]) - used) / (time.time() - start)
 
-    print([(k.cmdline()[0][-30:],k.cmdline()[1:4][-1:],round(sum(k.cpu_times()[:2])-a,1)) for k,a in zip(kids,k0) if k.is_running()]) #DBG
     peer_share, peer_ages, disturbed = peer.result()
     rows, plotted = (np.array(page.evaluate("seen"), float) for page in (fleet, unit))
     rows, plotted = (seen[(seen[:, 0] > start + SETTLING_S) & (seen[:, 0] < end)] for seen in (rows, plotted))
