@@ -58,6 +58,7 @@ QUANTITIES, BANDS = Estimate._fields[1:8], Estimate._fields[10:]
 
 # What the filter saw, per unit: the terminal phasors in the rotor's frame (held through a missing frame), and the
 # residual of E″ (NaN for a missing frame). The thesis's filter has only residual_d, which is that of the power.
+# A frame that came but gave no estimate has its phasors against the PMU's reference, so that its power is known.
 # `field` is the last measured field voltage. `step` is the change of id + j·iq since the last frame that was used, and
 # `miss` the part of the residual that has arisen since then.
 DIAGNOSTICS = ("vd", "vq", "id", "iq", "residual_d", "residual_q", "field")
@@ -78,6 +79,11 @@ _ROW_START = struct.Struct(f"10dB?i{ESTIMATE_ROW.itemsize - struct.calcsize('10d
 def joined(*parts: Rows) -> Rows:
     """A new table. It is copied as bytes, because NumPy copies records one field at a time."""
     return np.concatenate([part.view(np.uint8) for part in parts]).view(ESTIMATE_ROW)
+
+
+def withheld(rows: Rows) -> NDArray[np.bool_]:
+    """The frames that came and were sound, but of a machine that is at standstill, off line or without its field."""
+    return np.asarray((rows["status"] == STALE) & np.isfinite(rows["vd"]))
 
 
 def with_units(rows: Rows) -> list[tuple[int, Estimate]]:

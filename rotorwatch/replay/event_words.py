@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
+from rotorwatch.runtime.findings.events import FAULT_WORDS
+
 EventRecord = Mapping[str, Any]
 
 CALENDAR_S = (1e8, 1e10)  # other stamps are not seconds since 1970
@@ -83,7 +85,7 @@ def headline(event: EventRecord) -> str:
         "pole_slip": "fell out of step",
         "loss_of_excitation": "lost its field",
         "misfit": "does not behave as its unit file says",
-        "disturbance": "felt a fault or a switching",
+        "disturbance": "felt a fault" if event["text"].startswith(FAULT_WORDS) else "felt a fault or a switching",
     }
     return f"{TITLES[kind]}: {unit} {befell[kind]}"
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from rotorwatch.devices.frames import ESTIMATE_ROW, MEASURED, Rows, joined
+from rotorwatch.devices.frames import ESTIMATE_ROW, MEASURED, Rows, joined, withheld
 from rotorwatch.errors import InputError
 from rotorwatch.replay.event_words import EventRecord, moment
 from rotorwatch.replay.job import Job, Outcome, Replay
@@ -17,7 +17,7 @@ from rotorwatch.runtime.findings.settings import FindingSettings
 
 
 class Account(NamedTuple):
-    """One unit's part. `first` and `last` are the times of frames that were used."""
+    """One unit's part. `first` and `last` are the times of frames that were sound."""
 
     job: Job
     outcome: Outcome
@@ -59,8 +59,8 @@ class _Stream:
             self._rows = joined(np.ascontiguousarray(table))
             self._rows["unit"] = self._index
             self._order = np.maximum.accumulate(table["time"])  # a clock may step back
-            used = table["time"][table["status"] == MEASURED]
-            self.first, self.last = float(used.min(initial=self.first)), float(used.max(initial=self.last))
+            sound = table["time"][(table["status"] == MEASURED) | withheld(table)]
+            self.first, self.last = float(sound.min(initial=self.first)), float(sound.max(initial=self.last))
         return float(self._order[-1])
 
     def take(self, until: float) -> tuple[Rows, Any]:
@@ -118,7 +118,7 @@ def reconstruct(
     separation.finish()
     accounts = [Account(s.replay.job, s.replay.outcome(), s.first, s.last, s.replay.log.has_angle) for s in streams]
     for account in accounts:
-        if account.first > account.last:
+        if not account.outcome.statuses["measured"]:
             raise InputError(f"{account.job.log}: gave no estimate; replay it alone to see why, or leave it out")
     _require_overlap(accounts)
     events = [event for account in accounts for event in account.outcome.events]

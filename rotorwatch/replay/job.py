@@ -64,7 +64,7 @@ def _outcome(log: Log, playback: Playback) -> Outcome:
     ]
     if any(log.skipped.values()):
         lines.append(f"Skipped in reading: {tally(log.skipped)}")
-    if lost := statuses["predicted"] + statuses["stale"]:
+    if lost := statuses["predicted"] + statuses["stale"] - playback.withheld:
         lines.append(f"{lost} frames were lost or missed their deadline; {counts.reruns} came in time for a rerun")
     reasons = counts.reasons
     screened = {"spikes": reasons["spike"], "frozen": reasons["frozen"], "at standstill": reasons["standstill"]}

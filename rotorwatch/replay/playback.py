@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from rotorwatch.devices.frames import ESTIMATE_ROW, STATUSES, TIME, Rows, joined
+from rotorwatch.devices.frames import ESTIMATE_ROW, STATUSES, TIME, Rows, joined, withheld
 from rotorwatch.devices.link import LossyLink
 from rotorwatch.replay.log import Packets, in_arrival_order, through_link
 from rotorwatch.runtime.engine.core import FilterDesign, Tally
@@ -61,7 +61,7 @@ class Playback:
         self.warnings: list[str] = []
         self.events: list[Event] = []
         self._untold: deque[Event] = deque(maxlen=MOST_WAITING)
-        self.out_of_region = 0
+        self.out_of_region = self.withheld = 0
 
     @property
     def statuses(self) -> dict[str, int]:
@@ -144,4 +144,5 @@ class Playback:
         self._untold += reports
         self._statuses += np.bincount(rows["status"], minlength=len(STATUSES))
         self.out_of_region += int((~rows["in_region"] & np.isfinite(rows["delta_deg"])).sum())
+        self.withheld += int(withheld(rows).sum())
         return rows

@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import re
 from collections.abc import Iterable, Sequence
 from html import escape
 from importlib.resources import files
@@ -9,6 +10,11 @@ from importlib.resources import files
 
 def asset(name: str) -> str:
     return files("rotorwatch.views.report").joinpath(name).read_text("utf-8")
+
+
+def with_code(text: str) -> "Markup":
+    """For our own sentences, in which backticks mark a name or a command."""
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", escape(text)).replace("\n", "<br>"))
 
 
 def paragraphs(texts: Iterable[str], style: str = "") -> str:

@@ -105,7 +105,7 @@ class IncidentReport:
         # The unit that fared worst gets the plainest line, and the first chart.
         order = [*map(names.index, dict.fromkeys([*(event["unit"] for event in sorted(events, key=gravity)), *names]))]
         charted = [(self._series[index], index) for index in order[:MOST_CHARTS]]
-        rest = f"These are {MOST_CHARTS} of the units, the worst off first; `rotorwatch replay` charts any other."
+        rest = f"These are {MOST_CHARTS} of the units, the worst off first; the replay command charts any other."
         terminals = self._plots(TERMINALS, order)
         plots = [
             terminals and f"<h2>At the terminals</h2>{terminals}",

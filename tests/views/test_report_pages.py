@@ -12,10 +12,11 @@ import rotorwatch
 from rotorwatch.devices.frames import Frame
 from rotorwatch.replay.job import Job, Outcome
 from rotorwatch.replay.output import write_columns
+from rotorwatch.views.report.answer import happened
 from rotorwatch.views.report.page import Report
 from tests.conftest import KUNDUR, UNITS
 from tests.support.browser import PHONE
-from tests.support.recordings import ROOT, replay
+from tests.support.recordings import ROOT, read_frames, replay
 from tests.views.pages import drawn, first_screen, time_axes, traces, values
 
 NAME = """</script><script>alert("x")</script><!-- 'a' & b"""
@@ -36,15 +37,16 @@ def test_a_replay_opens_with_the_answer_and_its_event_leads_to_the_plots(cli, na
     assert cli("replay", named(NAME), SLIPS / "steam-b.csv", "--report", tmp_path / "r.html")[0] == 0
     page = drawn(tab.open(tmp_path / "r.html"))
     assert page.inner_text("h1") == NAME and page.title().startswith(NAME) and page.locator("script").count() == 2
-    opening = rf"900 MVA.*2026-01-01 00:00:00.000 UTC.*Pole slip: {re.escape(NAME)} fell out of step\nFrom 00:00:04.6"
-    assert re.search(opening + ".*Disturbance.*This came first. From 00:00:03.967 UTC", first_screen(page), re.S)
+    opening = r"900 MVA.*2026-01-01 00:00:00.000 UTC.*felt a fault\nFrom 00:00:03.967 UTC.*"
+    slip = rf"Pole slip: {re.escape(NAME)} fell out of step\nFrom 00:00:04.6"
+    assert re.search(opening + slip, first_screen(page), re.S)
     headings = page.locator("h2").all_inner_texts()
     assert headings[:4] == ["What happened", "How far to trust it", "Timeline", "At the terminals"]
     assert headings[-1] == "The log and the link" and "210 accepted" in page.inner_text("body")
     band, angle = traces(page, "Load angle, with its band")[:2]
     assert min(values(band)) < min(values(angle)) and np.abs(np.diff(values(angle))).max() < 180
 
-    page.locator(".finding a").first.click()
+    page.locator(".finding a").last.click()
     ((start, _),) = time_axes(drawn(page))
     assert start.startswith("2026-01-01 00:00:02.6") and page.inner_text("#view").startswith(f"Pole slip at {NAME}")
     assert abs(page.locator("#plots").bounding_box()["y"]) < 20
@@ -56,7 +58,7 @@ def test_an_incident_shows_names_as_text_on_a_phone_and_its_marks_lead_to_the_pl
     assert cli("incident", *files, "--report", tmp_path / "i.html")[0] == 0
     tab.page.set_viewport_size(PHONE)
     page = drawn(tab.open(tmp_path / "i.html"))
-    assert "Separation: <b>x</b> lost step with <i>c\nFrom 00:00:04.0" in first_screen(page)
+    assert "Separation: <b>x</b> lost step with <i>c\nBy 00:00:04.8" in first_screen(page)
     assert page.evaluate("document.documentElement.scrollWidth") <= PHONE["width"]
     for labels in (".timeline .ytick", ".curves .legendtext"):
         assert set(page.locator(labels).all_text_contents()) == {"<b>x</b>", "<i>c"}
@@ -66,6 +68,25 @@ def test_an_incident_shows_names_as_text_on_a_phone_and_its_marks_lead_to_the_pl
     page.wait_for_selector("#view:text('Separation at')")
     ((start, _),) = time_axes(drawn(page))
     assert start.startswith("2026-01-01 00:00:02.0")
+
+
+def test_a_lost_field_is_told_before_its_slip_and_the_power_outlasts_the_estimates(cli, design_file, tab, tmp_path):
+    frames = read_frames(log := SLIPS.with_name("field-lost-c") / "steam-c.csv")
+    _, printed, _ = cli("replay", design_file("kundur-g1"), log, "--report", tmp_path / "r.html")
+    assert "with the field collapsed" in printed and "were lost" not in printed
+    page = drawn(tab.open(tmp_path / "r.html"))
+    assert re.search("g1 lost its field.*g1 fell out of step", first_screen(page), re.S)
+    power = 3 * frames[:, 1] * frames[:, 3] / 1e3 * np.exp(1j * np.radians(frames[:, 2] - frames[:, 4]))
+    for caption, measured in (("Active power", power.real), ("Reactive power", power.imag)):
+        assert values(traces(page, caption)[0]) == pytest.approx(measured, abs=0.01)
+    assert len(values(traces(page, "Load angle, with its band")[1])) < len(frames) - 30
+
+
+def test_events_that_lie_far_apart_are_told_gravest_first():
+    fault = {"unit": "g", "kind": "disturbance", "start": 0, "raised": 0, "end": None, "text": ""}
+    for start, order in ((5, "Disturbance.*Pole slip"), (500, "Pole slip.*Disturbance")):
+        slip = fault | {"kind": "pole_slip", "start": start, "raised": start}
+        assert re.search(order, happened([fault, slip], (0, 600)))
 
 
 def test_a_long_log_with_thousands_of_events_is_small_and_whole_around_the_worst(design, frames, tab, tmp_path):

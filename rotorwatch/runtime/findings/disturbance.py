@@ -10,7 +10,7 @@ import numpy as np
 from rotorwatch.devices.machines.unit import Unit, phasor_machine
 from rotorwatch.runtime.engine.jit import Record, kernel
 from rotorwatch.runtime.engine.kernels.screening import LONGEST_JUDGED_S
-from rotorwatch.runtime.findings.events import Ledger
+from rotorwatch.runtime.findings.events import FAULT_WORDS, Ledger
 from rotorwatch.runtime.findings.settings import FindingSettings
 
 RECENT_S = 0.04  # a PMU's window spreads a step over about this long
@@ -145,7 +145,7 @@ def _describe(state: Record, unit: Unit) -> tuple[str, dict[str, float | bool | 
     if seen["hidden"]:
         text = "A fault or a switching may have begun while frames were missing; those that came had the voltage"
     elif voltage < FAULT_SAG * seen["v_before"]:
-        text = "A fault took the voltage"
+        text = FAULT_WORDS
     else:
         text = f"A switching or a distant fault moved the power by {_step_mva(seen, unit):.3g} MVA, with the voltage"
     text += f" down to {voltage:.2f} pu and the load angle up to {seen['load_angle']:.0f}°"

@@ -7,6 +7,8 @@ from typing import Any, Literal
 
 import msgspec
 
+FAULT_WORDS = "A fault took the voltage"  # how a disturbance's text begins when its cause is plain
+
 Kind = Literal["misfit", "disturbance", "oscillation", "loss_of_excitation", "pole_slip", "separation"]
 MOST_WAITING = 100_000  # reports that nobody has taken
 

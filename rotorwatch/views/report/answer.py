@@ -18,6 +18,7 @@ from rotorwatch.views.report.history import Span
 from rotorwatch.views.report.timeline import clock, link
 
 MOST_WARNINGS = 8
+ONE_STORY_S = 60.0  # events that begin this close together are told in their order
 _GRAVE = ("separation", "pole_slip", "loss_of_excitation", "misfit", "oscillation")
 
 
@@ -43,30 +44,36 @@ def finding(title: str, *details: str, grave: bool = False) -> str:
     return boxed(paragraphs([title], "answer") + lines, "finding grave" if grave else "finding")
 
 
-def _told(alike: list[EventRecord], period: Span, began: bool) -> str:
+def _when(event: EventRecord) -> float:
+    """A separation starts with the first swing, which may be long before any unit is out of step."""
+    return float(event["raised" if event["kind"] == "separation" else "start"])
+
+
+def _told(alike: list[EventRecord], period: Span) -> str:
     """Events of one kind, the gravest first."""
     event, *others = alike
-    when = f"{'<b>This came first.</b> ' * began}From {link(event, period)}"
-    when += f", recognised {duration(event['raised'] - event['start'])} later."
+    when = f"From {link(event, period)}, recognised {duration(event['raised'] - event['start'])} later."
+    if event["kind"] == "separation":
+        when = f"By {clock(event['raised'], period)}, in a swing that began at {link(event, period)}."
     more = ""
     if others:
-        elsewhere = [each["unit"] for each in others if each["unit"] != event["unit"]]
-        where = f", at {listed([each['unit'] for each in others])}" if elsewhere else ""
-        more = f" {len(others):,} more of this kind{where}."
+        names = sorted({each["unit"] for each in others})
+        where = "" if names == [event["unit"]] else f", at {listed(names)}"
+        more = f" There {'is one' if len(others) == 1 else f'are {len(others):,}'} more of this kind{where}."
     grave = event["kind"] in _GRAVE and not is_ringdown(event)
     return finding(headline(event), when, escape(event["text"] + more), grave=grave)
 
 
 def happened(events: Sequence[EventRecord], period: Span) -> str:
-    """The gravest event of each kind, the worst first. A ringdown follows from something else, and is told last."""
+    """The gravest event of each kind, the worst first, unless they are one story. A ringdown is always told last."""
     kinds: dict[float, list[EventRecord]] = {}
     for event in sorted(events, key=gravity):
         kinds.setdefault(gravity(event)[0], []).append(event)
-    causes = sorted((event for event in events if not is_ringdown(event)), key=lambda event: event["start"])
-    return "".join(
-        _told(alike, period, place > 0 and not is_ringdown(alike[0]) and alike[0]["start"] == causes[0]["start"])
-        for place, alike in enumerate(kinds.values())
-    )
+    told = list(kinds.values())
+    starts = [alike[0]["start"] for alike in told if not is_ringdown(alike[0])]
+    if starts and max(starts) - min(starts) <= ONE_STORY_S:
+        told.sort(key=lambda alike: (is_ringdown(alike[0]), _when(alike[0])))
+    return "".join(_told(alike, period) for alike in told)
 
 
 def opening(

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from html import escape
 from pathlib import Path
 
+from rotorwatch.design.plain_summary import explain
 from rotorwatch.design.summary import describe
 from rotorwatch.devices.frames import BANDS, QUANTITIES, Rows
 from rotorwatch.files import PathLike
@@ -13,7 +14,7 @@ from rotorwatch.replay.scoring import Truth
 from rotorwatch.replay.typical_band import band_scope
 from rotorwatch.runtime.findings.misfit import BLIND_SPOTS
 from rotorwatch.runtime.findings.swing_trace import HIGHEST_HZ
-from rotorwatch.views.html import boxed, paragraphs, table
+from rotorwatch.views.html import boxed, paragraphs, table, with_code
 from rotorwatch.views.report.answer import finding, happened, machine_words, opening, period_words
 from rotorwatch.views.report.capability import capability
 from rotorwatch.views.report.figures import Curve, Page, figure, time_plot, zooming
@@ -69,15 +70,14 @@ class Report:
         scope = [machine_words(self._unit), f"{period_words(period)} Log: {Path(self._job.log).name}."]
         caveats = [*[_SMOOTHED] * self._job.smooth, *trust([series], [outcome], events)]
         if any(event["kind"] == "disturbance" for event in events):
-            caveats.append("One unit's log cannot show whole areas parting. `rotorwatch incident` compares several.")
+            caveats.append("One unit's log cannot show whole areas parting. The incident command compares several.")
         parts = [
             opening(scope, happened(events, period) or self._no_events(), caveats, outcome.warnings),
             timeline(events, [self._unit.name], period),
             zooming(self._plots(source) + capability([(series, source)]) + self._workings(source)),
             self._oscillations(events),
             self._fit(events),
-            "<h2>What the certificate covers</h2>" + paragraphs([_SMOOTHED] * self._job.smooth, "warning"),
-            boxed(table((), describe(self._job.design)), "facts"),
+            self._certificate(),
             "<h2>The log and the link</h2>" + paragraphs([*outcome.notes, *outcome.summary], "fact"),
         ]
         page.save(path, self._unit.name, "report", parts)
@@ -156,6 +156,16 @@ class Report:
             )
         found = boxed(table(HEADER, rows)) if (rows := self.oscillations(events)) else paragraphs(["None found."])
         return f"<h2>Oscillations</h2>{found}{paragraphs([scope], 'aside')}"
+
+    def _certificate(self) -> str:
+        plain, exact = (
+            boxed(table((), [(heading, with_code(text)) for heading, text in words(self._job.design)]), "facts")
+            for words in (explain, describe)
+        )
+        return (
+            f"<h2>What the certificate covers</h2>{paragraphs([_SMOOTHED] * self._job.smooth, 'warning')}{plain}"
+            f'<details class="screen"><summary>In mathematical terms</summary>{exact}</details>'
+        )
 
     def _fit(self, events: Sequence[EventRecord]) -> str:
         misfits = [f"From {moment(event['start'])}: {event['text']}" for event in events if event["kind"] == "misfit"]

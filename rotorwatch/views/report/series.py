@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from rotorwatch.devices.frames import MEASURED, PREDICTED, REJECTED, STALE, Rows
+from rotorwatch.devices.frames import MEASURED, PREDICTED, REJECTED, STALE, Rows, withheld
 from rotorwatch.devices.machines.unit import Unit, phasor_machine
 from rotorwatch.devices.quantities import Array, wrap_degrees
 from rotorwatch.replay.scoring import Truth
 from rotorwatch.replay.typical_band import TypicalBand
-from rotorwatch.runtime.engine.kernels.screening import NONE, REASONS
+from rotorwatch.runtime.engine.kernels.screening import NONE, OFF_LINE, REASONS, UNEXCITED
 from rotorwatch.views.report.history import Columns, Drawable, History
 from rotorwatch.views.report.power_plane import Visited
 from rotorwatch.views.report.turns import Turns
@@ -40,17 +40,19 @@ class Series:
         if not len(rows):
             return
         # Through a missing frame the rows hold the last phasors, which are no measurement.
-        measured = (rows["status"] == MEASURED) & self.unit.reads_phasors
+        measured = ((rows["status"] == MEASURED) | withheld(rows)) & self.unit.reads_phasors
         voltage, current = (np.where(measured, rows[d] + 1j * rows[q], np.nan) for d, q in (("vd", "vq"), ("id", "iq")))
         power = voltage * current.conj()
         mva = phasor_machine(self.unit).rated_mva if self.unit.reads_phasors else math.nan
         columns |= {"v": np.abs(voltage), "i": np.abs(current), "p": mva * power.real, "q": mva * power.imag}
+        if self.unit.transformer:  # with no current, what is measured is the grid's voltage
+            columns["v"][rows["reason"] == OFF_LINE] = np.nan
         columns |= {name: turns(rows["time"], rows[name]) for name, turns in self._turns.items()} | _flags(rows)
         for name, values in self._truth.items():
             true = np.interp(rows["time"], self._truth["time"], values, math.nan, math.nan)
             columns[f"true_{name}"] = _beside(true, columns[name]) if name in self._turns else true
         self.history.extend(np.array([columns[n] if n in columns else rows[n] for n in self.history.names], float))
-        self.visited.add(power, rows["in_region"])
+        self.visited.add(power, ~columns["outside"].astype(bool))
         self.band(rows)
 
     @cached_property
@@ -75,7 +77,7 @@ def _flags(rows: Rows) -> Columns:
     status, reason = rows["status"], rows["reason"]
     flags = {"missing": status == PREDICTED, "stale": status == STALE}
     flags["unusable"] = (status == REJECTED) & (reason == NONE)
-    flags["outside"] = ~rows["in_region"] & np.isfinite(rows["eq1_pu"])
+    flags["outside"] = ~rows["in_region"] & (np.isfinite(rows["eq1_pu"]) | (reason == UNEXCITED))
     return flags | {name: reason == code for code, name in enumerate(REASONS)}
 
 

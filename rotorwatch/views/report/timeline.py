@@ -63,7 +63,9 @@ def _lanes(events: list[EventRecord], units: Sequence[str], period: Span) -> str
         ]
         traces += _traces(kind, placed, period)
     names = [plain(name) for name in shown] if several else [TITLES[kind] for kind in kinds]
-    axis = {"tickvals": list(range(len(names))), "ticktext": names, "range": [len(names) - 0.5, -0.5]}
+    axis: dict[str, Any] = {"tickvals": list(range(len(names))), "ticktext": names, "range": [len(names) - 0.5, -0.5]}
+    between = {"tickvals": [lane + 0.5 for lane in range(len(names) - 1)], "showgrid": True, "gridcolor": GREY}
+    axis |= {"showgrid": False, "minor": between} if several else {}
     height = 80 + max(28, 11 * len(kinds)) * len(names) if several else 50 + 28 * len(names)
     caption = "Each event from its start to its end" + (", for the units of the gravest" if shown != units else "")
     return figure(caption, "timeline", height, traces=traces, yaxis=axis, legend=several)

@@ -58,7 +58,7 @@ def _worst(outcomes: Sequence[Outcome], count: Callable[[Outcome], int]) -> str 
         f"{share(count(worst), sum(worst.statuses.values()))} of the frames",
         sum(map(bool, map(count, outcomes))) > 1,
     )
-    return frames if len(outcomes) == 1 else f"{frames} of {worst.unit}{' (and fewer of others)' * others}"
+    return frames if len(outcomes) == 1 else f"{frames} of {worst.unit}{', the worst of several units' * others}"
 
 
 def trust(series: Sequence[Series], outcomes: Sequence[Outcome], events: Sequence[EventRecord]) -> Iterator[str]:
@@ -67,7 +67,7 @@ def trust(series: Sequence[Series], outcomes: Sequence[Outcome], events: Sequenc
         yield f"Do not trust the estimates of {listed(misfits)}: the frames contradict the unit file."
     yield from _bands(series)
     if outside := _worst(outcomes, lambda each: each.out_of_region):
-        yield f"For {outside} the estimate is outside the certified region, where the filter has no guarantee."
+        yield f"The estimate is outside the certified region, and so has no guarantee, for {outside}."
     elif any(each.knows("load_angle_deg") for each in series):
         yield "Every estimate is inside the certified region."
     bridged = _worst(outcomes, lambda each: each.statuses["predicted"] + each.statuses["rejected"])
@@ -75,7 +75,7 @@ def trust(series: Sequence[Series], outcomes: Sequence[Outcome], events: Sequenc
     if bridged:
         yield f"No usable measurement came for {bridged}."
     if stale:
-        yield f"There is no estimate for {stale}, and what happened then is unknown."
+        yield f"There is no estimate for {stale}; what the rotor did then is unknown."
     if not (bridged or stale):
         yield "Every frame was measured."
     if not misfits and any(each.knows("load_angle_deg") for each in series):

@@ -146,6 +146,9 @@ def report(unit: Record, theses: Records | None, slot: Record, row: Record) -> N
         row.eq1_pu = row.ed1_pu = row.tm_pu = row.efd_pu = math.nan
         row.delta_band_deg = row.speed_band_pu = math.nan
         row.in_region = False
+        if slot.reason in (STANDSTILL, OFF_LINE, UNEXCITED):  # a sound frame, though there is no rotor to refer it to
+            row.vd, row.vq = slot.voltage.real, slot.voltage.imag
+            row.id, row.iq = slot.divisor * slot.current.real, slot.divisor * slot.current.imag
     elif theses is not None and not unit.reads_phasors:
         thesis.report(theses[unit.index], slot, row)
     else:
