@@ -30,7 +30,7 @@ def add_faults(log: Path) -> None:
     day, fault = pd.read_csv(log, engine="pyarrow"), read_frames(SIMULATED / "kundur-g3/pmu.csv")
     fault[:, [V_ANG, I_ANG]] = np.unwrap(fault[:, [V_ANG, I_ANG]], period=360, axis=0)
     change = fault[:, 1:6] - fault[:200, 1:6].mean(axis=0)
-    change[-300:] *= np.linspace(1, 0, 300)[:, None]  # back to where the day is
+    change[-600:] *= np.cos(np.linspace(0, np.pi / 2, 600))[:, None] ** 2  # back to where the day is
     values = day.to_numpy(copy=True)
     for start in np.linspace(0, len(day), FAULTS + 2)[1:-1].astype(int):
         values[start : start + len(fault), 1:] += change

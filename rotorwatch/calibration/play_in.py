@@ -43,7 +43,7 @@ GOVERNOR_LAGS_S = (0.05, 0.5, 5.0)
 MAX_GOVERNOR_GAINS = (15.0, 15.0, 50.0)
 EXCITER_LAGS_S = (0.1, 0.5, 3.0)
 MAX_EXCITER_GAIN = 400.0
-CEILING_ERROR = 0.1  # a larger voltage error drives an exciter no harder
+CEILING_ERRORS = 0.01, 0.2  # somewhere between, a larger voltage error drives an exciter no harder
 START_S = 0.3  # the steady start is the median over this time
 AVERAGE_S = 0.1
 MIN_FRAMES = 10
@@ -123,24 +123,25 @@ def _spikes(voltage: Phasors, drop: Phasors) -> NDArray[np.bool_]:
 def play_in(unit: Unit, measured: Measured) -> Phasors:
     """The model's P + jQ at the PMU at each frame, per unit."""
     model, seen = _Model(unit, measured), np.isfinite(measured.power)
-    # The settings are the changes of Tm and Efd from the steady start, then the gain of each lag.
-    high = np.array([0.2, 1.0, *MAX_GOVERNOR_GAINS, *[MAX_EXCITER_GAIN] * len(EXCITER_LAGS_S)])
+    # The settings are the changes of Tm and Efd from the steady start, the gain of each lag, and the ceiling.
+    high = np.array([0.2, 1.0, *MAX_GOVERNOR_GAINS, *[MAX_EXCITER_GAIN] * len(EXCITER_LAGS_S), CEILING_ERRORS[1]])
     low, free = -high, np.ones(len(high), bool)
-    low[2 : 2 + _GOVERNOR] = 0
-    start = np.where(low == 0, high / 4, 0)  # the search is slow to leave a bound
+    low[2 : 2 + _GOVERNOR], low[-1] = 0, CEILING_ERRORS[0]
+    settings = np.where(low == 0, high / 4, 0)  # the search is slow to leave a bound
+    settings[-1] = high[-1] / 2
     if measured.field is not None:
         free[1] = free[2 + _GOVERNOR :] = False
 
-    def power(values: Array) -> Phasors:
-        settings = np.zeros(len(free))
-        settings[free] = values
-        return model.run(settings)
+    def misfit(values: Array, sought: NDArray[np.bool_]) -> Array:
+        settings[sought] = values
+        difference = measured.difference(model.run(settings))
+        return np.nan_to_num(difference[seen].view(np.float64), nan=1e3).clip(-1e3, 1e3)
 
-    def misfit(values: Array) -> Array:
-        return np.nan_to_num(measured.difference(power(values))[seen].view(np.float64), nan=1e3).clip(-1e3, 1e3)
-
-    fit = least_squares(misfit, start[free], bounds=(low[free], high[free]), x_scale=high[free], ftol=1e-4, max_nfev=50)
-    if not np.isfinite(played := power(fit.x)).all():
+    # The ceiling is freed last: before the gains are near, it leads the search astray.
+    for sought in (np.append(free[:-1], False), free):
+        scales = {"bounds": (low[sought], high[sought]), "x_scale": high[sought]}
+        settings[sought] = least_squares(misfit, settings[sought], args=(sought,), ftol=1e-4, max_nfev=50, **scales).x
+    if not np.isfinite(played := model.run(settings)).all():
         raise InputError("the model does not stay finite on this event; check the ratings and the time constants")
     return played
 
@@ -238,7 +239,7 @@ def _slope(equations: Any, settings: Array, x: Array, inputs: Array, u: Array, s
     u[SAT_Q], u[SAT_D] = saturation * eq + field_load, saturation * ed
     x[TM] = steady[0] + settings[0]
     x[EFD] = inputs[2] + settings[1] - x[EQ1] * _saturation(curves[1], x[EQ1])
-    voltage_error = min(max(steady[2] - abs(voltage + outside * current), -CEILING_ERROR), CEILING_ERROR)
+    voltage_error = min(max(steady[2] - abs(voltage + outside * current), -settings[-1]), settings[-1])
     for j in range(len(_LAGS)):
         error = steady[1] - x[SPEED] if j < _GOVERNOR else voltage_error
         slope[STATES + j] = (error - x[STATES + j]) / _LAGS[j]

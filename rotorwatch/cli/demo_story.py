@@ -38,7 +38,7 @@ from rotorwatch.views.calibration_report import write_report
 from rotorwatch.views.replay_files import replay_to_files
 
 LOSS, DELAY = 0.2, (0.01, 0.1)
-ROW_EVERY_S, WIDTH = 2, 80
+ROW_EVERY_S, WIDTH, MONTH_S = 2, 80, 2_600_000
 _COMPILE = "from rotorwatch.runtime.findings.watched_engine import WatchedEngine; WatchedEngine([])"
 
 Record = dict[str, Any]
@@ -111,7 +111,7 @@ def _calibrate(sheet: Unit, folder: Path) -> Unit:
     logs = [folder / f"{name}.csv" for name in PAST]
     for done, (log, bench) in enumerate(zip(logs, PAST.values(), strict=True)):
         progress("Simulating the past events", done / len(logs))
-        _write_log(log, simulate(sheet, bench)[0])
+        _write_log(log, simulate(sheet, bench, math.floor(time.time()) - (len(logs) - done) * MONTH_S)[0])
     result = calibrate(sheet, logs, progress=progress)
     _write_text(folder / "calibrated.toml", calibrated_text(read_text(DATA_SHEET), result))
     print(f"   {'':6}{'data sheet':>11}{'calibrated':>12}{'truth':>8}")

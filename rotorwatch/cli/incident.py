@@ -18,9 +18,10 @@ def incident(
     """Put several units' logs on one clock, and tell what happened."""
     from rotorwatch.design.file import load_design
     from rotorwatch.replay.event_file import write_events
-    from rotorwatch.replay.event_words import moment, timeline_lines
+    from rotorwatch.replay.event_words import timeline_lines
     from rotorwatch.replay.incident import reconstruct
     from rotorwatch.replay.job import Job
+    from rotorwatch.time_words import moment
 
     if len(files) % 2:
         raise InputError(f"{len(files)} file(s) do not make pairs; give each unit's design and then its log")

@@ -19,9 +19,9 @@ from rotorwatch.errors import RotorwatchError
 from rotorwatch.files import atomic_write, open_input
 from rotorwatch.replay.archive_tasks import EVENTS_FILE, SUMMARY_FILE, Task
 from rotorwatch.replay.event_file import write_events
-from rotorwatch.replay.event_words import utc
 from rotorwatch.replay.job import Job, Outcome
 from rotorwatch.replay.recordings import find_recording
+from rotorwatch.time_words import utc
 
 RECEIPT, EVENTS = "done.json", "events.jsonl"
 EVENT_COLUMNS = ("log", "unit", "kind", "start_utc", "start", "end", "raised", "text", "id")

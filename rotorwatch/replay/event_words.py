@@ -1,14 +1,13 @@
 """Events in plain words, for the terminal and for reports. An event is the object that the event file holds."""
 
 from collections.abc import Mapping, Sequence
-from datetime import UTC, datetime
 from typing import Any
 
 from rotorwatch.runtime.findings.events import FAULT_WORDS
+from rotorwatch.time_words import duration, moment
 
 EventRecord = Mapping[str, Any]
 
-CALENDAR_S = (1e8, 1e10)  # other stamps are not seconds since 1970
 PRINTED_EVENTS = 50
 NAMED = 6
 # The gravest first.
@@ -20,23 +19,6 @@ TITLES = {
     "oscillation": "Oscillation",
     "disturbance": "Disturbance",
 }
-
-
-def utc(seconds: float) -> str:
-    """To the millisecond; empty for a time that is not on the calendar."""
-    if not CALENDAR_S[0] < seconds < CALENDAR_S[1]:
-        return ""
-    return f"{datetime.fromtimestamp(round(seconds, 3), UTC):%Y-%m-%d %H:%M:%S.%f}"[:-3]
-
-
-def moment(seconds: float) -> str:
-    return f"{date} UTC" if (date := utc(seconds)) else f"{seconds:.3f} s"
-
-
-def duration(seconds: float) -> str:
-    if seconds < 120:
-        return f"{seconds:.2f} s" if seconds < 10 else f"{seconds:.1f} s"
-    return f"{seconds / 60:.1f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
 
 
 def units_of(event: EventRecord) -> list[str]:

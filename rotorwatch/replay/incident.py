@@ -9,11 +9,12 @@ import numpy as np
 
 from rotorwatch.devices.frames import ESTIMATE_ROW, MEASURED, Rows, joined, withheld
 from rotorwatch.errors import InputError
-from rotorwatch.replay.event_words import EventRecord, moment
+from rotorwatch.replay.event_words import EventRecord
 from rotorwatch.replay.job import Job, Outcome, Replay
 from rotorwatch.runtime.findings.events import Event, Ledger, final_states
 from rotorwatch.runtime.findings.separation import Separation
 from rotorwatch.runtime.findings.settings import FindingSettings
+from rotorwatch.time_words import moment
 
 
 class Account(NamedTuple):

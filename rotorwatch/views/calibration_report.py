@@ -14,7 +14,7 @@ from rotorwatch.devices.machines.unit import Unit, phasor_machine
 from rotorwatch.devices.quantities import Array
 from rotorwatch.errors import InputError
 from rotorwatch.files import PathLike
-from rotorwatch.replay.event_words import moment
+from rotorwatch.time_words import moment
 from rotorwatch.views.html import boxed, paragraphs, table
 from rotorwatch.views.report.answer import finding, machine_words, opening
 from rotorwatch.views.report.figures import BLUE, GREY, INK, ORANGE, Curve, Page, time_plot, zooming
@@ -197,7 +197,8 @@ def _method(inputs: play_in.Measured) -> list[str]:
         ", ".join(f"{lag:g}" for lag in lags) for lags in (play_in.GOVERNOR_LAGS_S, play_in.EXCITER_LAGS_S)
     )
     field = (
-        f"No field voltage was measured, so it is a constant plus lags of {exciter} s from the terminal voltage."
+        f"No field voltage was measured, so it is a constant plus lags of {exciter} s "
+        "from the terminal voltage, with a ceiling."
         if inputs.field is None
         else "The field voltage is the measured one."
     )

@@ -52,6 +52,11 @@ def test_a_measured_field_voltage_is_used_and_shows_a_wrong_xd():
     assert error(unit, measured) < min(0.001, error(changed(unit, xd=1.15), measured) / 10)
 
 
+def test_an_exciter_at_its_ceiling_does_not_hide_wrong_constants():
+    measured = measure(UNIT, recorded(UNIT, "fault", size=0.5))
+    assert error(UNIT, measured) < min(0.008, error(changed(UNIT, H=1.15, xd1=1.15), measured) / 3)
+
+
 def test_wrong_constants_show_on_another_simulators_fault(frames):
     measured = measure(UNIT, frames)
     true = error(UNIT, measured)

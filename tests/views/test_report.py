@@ -1,4 +1,5 @@
 import math
+import re
 
 import numpy as np
 import pandas as pd
@@ -68,7 +69,7 @@ def test_the_thesis_generator_rings_at_its_eigenvalue(designs):
     frames, _ = simulate(design.unit, Scenario(fault=(3, 0.1), fault_voltage=0.9, noise=False))
     report = Report(Job(design, "log.csv"))
     report(replay(design, frames))
-    ((kind, _, hertz, damping, *_),) = report.oscillations([])
+    ((kind, _, _, hertz, damping, *_),) = report.oscillations([])
     assert (kind, float(hertz)) == ("ringdown", pytest.approx(13.54 / math.tau, rel=0.01))
     assert float(damping.split()[0]) == pytest.approx(231 / abs(-2.31 + 13.54j), rel=0.03)
 
@@ -89,15 +90,16 @@ def test_noise_and_a_random_swing_have_no_ringdown():
 def test_the_ringdown_is_listed_through_loss_and_in_a_log_that_ends_early(design, tmp_path, log, lines):
     (tmp_path / log).write_text("".join((KUNDUR / log).read_text().splitlines(True)[:lines]))
     report, events = reported(design, tmp_path / log)
-    kind, span, hertz, *_ = report.oscillations(events)[0]
-    assert (kind, float(hertz)) == ("ringdown", pytest.approx(0.65, abs=0.02)) and 4.8 < float(span.split()[0]) < 5.3
+    kind, start, _, hertz, *_ = report.oscillations(events)[0]
+    assert (kind, float(hertz)) == ("ringdown", pytest.approx(0.65, abs=0.02))
+    assert 4.8 < float(re.search(r"00:00:(\S+) UTC", start)[1]) < 5.3
 
 
 @needs_field_data
 @pytest.mark.parametrize("name", ["isone-gen-a", "isone-gen-b"])
 def test_the_new_england_oscillation_is_found(designs, name):
     report, events = reported(designs(name), FIELD / name / "pmu.csv")
-    ((kind, _, hertz, damping, _, source),) = report.oscillations(events)
+    ((kind, _, _, hertz, damping, _, source),) = report.oscillations(events)
     assert (kind, damping) == ("lasting", "not measurable") and source in ("outside", "unknown")
     assert float(hertz) == pytest.approx(1.13, abs=0.02)
 

@@ -138,4 +138,4 @@ def test_a_lossy_log_says_what_share_was_not_measured(cli, design_file, tmp_path
     log, path = KUNDUR / "pmu-lossy.csv", tmp_path / "r.html"
     _, printed, _ = cli("replay", design_file("kundur-g3"), log, "--report", path)
     total, measured = map(int, re.search(r"(\d+) frames: (\d+) measured", printed).groups())
-    assert f"No usable measurement came for {100 - 100 * measured / total:.0f} % of the frames" in path.read_text()
+    assert f"For {100 - 100 * measured / total:.0f} % of the frames, no usable measurement came" in path.read_text()

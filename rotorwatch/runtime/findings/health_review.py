@@ -10,6 +10,7 @@ from rotorwatch.runtime.findings.health import Condition, Health
 from rotorwatch.runtime.findings.plausibility import contradictions
 from rotorwatch.runtime.findings.stability import Upset
 from rotorwatch.runtime.findings.watched_engine import WatchedEngine
+from rotorwatch.time_words import moment
 
 WINDOW_FRAMES = 600
 LEAST_FRAMES = 30
@@ -169,7 +170,7 @@ class HealthReviewer:
             self._last_restart = self._reviews
         if self._reviews - self._last_restart < RESTART_REVIEWS:
             when = (
-                f" {latest['restart']} time(s), first at time {self.first_restart}"
+                f" {latest['restart']} time(s), first at {moment(self.first_restart)}"
                 if self.first_restart is not None
                 else ""
             )

@@ -4,15 +4,8 @@ from collections.abc import Iterable, Sequence
 from html import escape
 
 from rotorwatch.devices.machines.unit import Unit, phasor_machine
-from rotorwatch.replay.event_words import (
-    EventRecord,
-    duration,
-    gravity,
-    headline,
-    is_ringdown,
-    listed,
-    moment,
-)
+from rotorwatch.replay.event_words import EventRecord, gravity, headline, is_ringdown, listed
+from rotorwatch.time_words import duration, moment
 from rotorwatch.views.html import boxed, paragraphs
 from rotorwatch.views.report.history import Span
 from rotorwatch.views.report.timeline import clock, link
@@ -83,7 +76,7 @@ def opening(
     first, rest = (
         [f"Warning: {text}" for text in part] for part in (warnings[:MOST_WARNINGS], warnings[MOST_WARNINGS:])
     )
-    points = "".join(f"<li>{escape(text)}</li>" for text in trust)
+    points = "".join(f"<li>{escape(text.removesuffix('.'))}.</li>" for text in trust)
     doubts = paragraphs(first, "warning")
     if rest:
         doubts += f"<details><summary>{len(rest)} more warnings</summary>{paragraphs(rest, 'warning')}</details>"

@@ -14,7 +14,7 @@ import orjson
 from plotly.offline import get_plotlyjs  # type: ignore[import-untyped]
 
 from rotorwatch.files import PathLike, atomic_write
-from rotorwatch.replay.event_words import utc
+from rotorwatch.time_words import utc
 from rotorwatch.views.html import asset, document, paragraphs
 from rotorwatch.views.report.history import Columns, Drawable, Span
 

@@ -10,8 +10,11 @@ from rotorwatch.replay.event_words import EventRecord
 from rotorwatch.runtime.findings.oscillation import FAULT_S
 from rotorwatch.runtime.findings.ringdown import Mode, find_modes
 from rotorwatch.runtime.findings.swing_trace import WORKING_RATE
+from rotorwatch.time_words import duration
+from rotorwatch.views.report.history import Span
+from rotorwatch.views.report.timeline import clock, link
 
-HEADER = ("Kind", "Seconds into the log", "Frequency (Hz)", "Damping ratio", "Amplitude", "Source")
+HEADER = ("Kind", "From", "For", "Frequency (Hz)", "Damping ratio", "Amplitude", "Source")
 LEAST_RATE, SMALLEST_PU = 5, 1e-6
 ONSET_RATIO = 8  # a ringdown's greatest acceleration over the RMS just before it
 WINDOWS_S = (20, 12, 8, 6, 4, 3, 2)
@@ -23,17 +26,19 @@ def _damping(ratio: float, spread: float) -> str:
     return f"{100 * ratio:.1f} % (fits differ by up to {100 * spread:.1f})"
 
 
-def event_rows(event: EventRecord, origin: float) -> list[Row]:
+def event_rows(event: EventRecord, period: Span) -> list[Row]:
     """One for a lasting swing, or one for each mode of a ringdown."""
-    start, end = event["start"], event["end"]
-    span = f"{start - origin:.1f} to " + ("the end" if end is None else f"{end - origin:.1f}")
+    span = (
+        link(event, period),
+        "the rest of the log" if event["end"] is None else duration(event["end"] - event["start"]),
+    )
     if not event["modes"]:
         size = f"{event['size_mw']:.1f} MW, {event['size_mvar']:.1f} Mvar"
-        return [("lasting", span, f"{event['frequency_hz']:.2f}", "not measurable", size, event["source"])]
+        return [("lasting", *span, f"{event['frequency_hz']:.2f}", "not measurable", size, event["source"])]
     rows: list[Row] = []
     for mode in event["modes"]:
         damping = _damping(mode["damping_ratio"], mode["damping_spread"])
-        rows.append(("ringdown", span, f"{mode['frequency_hz']:.2f}", damping, f"{mode['size_mw']:.1f} MW", ""))
+        rows.append(("ringdown", *span, f"{mode['frequency_hz']:.2f}", damping, f"{mode['size_mw']:.1f} MW", ""))
     return rows
 
 
@@ -58,9 +63,16 @@ def speed_ringdown(time: Array, speed: Array, rate: float) -> tuple[float, float
     return None
 
 
-def speed_rows(start: float, end: float, modes: list[Mode]) -> list[Row]:
-    span = f"{start:.1f} to {end:.1f}"
+def speed_rows(start: float, end: float, modes: list[Mode], period: Span) -> list[Row]:
+    span = clock(start, period), duration(end - start)
     return [
-        ("ringdown", span, f"{mode.hertz:.2f}", _damping(mode.damping, mode.spread), f"{mode.size:.2g} pu of speed", "")
+        (
+            "ringdown",
+            *span,
+            f"{mode.hertz:.2f}",
+            _damping(mode.damping, mode.spread),
+            f"{mode.size:.2g} pu of speed",
+            "",
+        )
         for mode in modes
     ]

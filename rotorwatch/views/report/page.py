@@ -8,12 +8,13 @@ from rotorwatch.design.plain_summary import explain
 from rotorwatch.design.summary import describe
 from rotorwatch.devices.frames import BANDS, QUANTITIES, Rows
 from rotorwatch.files import PathLike
-from rotorwatch.replay.event_words import EventRecord, gravest, moment
+from rotorwatch.replay.event_words import EventRecord, gravest
 from rotorwatch.replay.job import Job, Outcome
 from rotorwatch.replay.scoring import Truth
 from rotorwatch.replay.typical_band import band_scope
 from rotorwatch.runtime.findings.misfit import BLIND_SPOTS
 from rotorwatch.runtime.findings.swing_trace import HIGHEST_HZ
+from rotorwatch.time_words import moment
 from rotorwatch.views.html import boxed, paragraphs, table, with_code
 from rotorwatch.views.report.answer import finding, happened, machine_words, opening, period_words
 from rotorwatch.views.report.capability import capability
@@ -53,14 +54,14 @@ class Report:
         return self._series.knows("load_angle_deg") and not self._series.knows("delta_deg")
 
     def oscillations(self, events: Sequence[EventRecord]) -> list[Row]:
-        """The table's rows, with times from the first frame."""
-        swings, origin = [event for event in events if event["kind"] == "oscillation"], self._period[0]
-        rows = [row for event in gravest(swings, MOST_LISTED) for row in event_rows(event, origin)]
+        """The table's rows."""
+        swings, period = [event for event in events if event["kind"] == "oscillation"], self._period
+        rows = [row for event in gravest(swings, MOST_LISTED) for row in event_rows(event, period)]
         if rows or self._series.drawable.ranges:
             return rows
         ((_, columns),) = self._series.drawable.exact
-        found = speed_ringdown(columns["time"] - origin, columns["speed_pu"], self._unit.pmu.rate)
-        return speed_rows(*found) if found else []
+        found = speed_ringdown(columns["time"], columns["speed_pu"], self._unit.pmu.rate)
+        return speed_rows(*found, period) if found else []
 
     def save(self, path: PathLike, outcome: Outcome) -> None:
         self.expect(outcome.events)
@@ -154,7 +155,8 @@ class Report:
                 " For the infinite-bus model only the speed's greatest ringdown is sought, and not in a long log. Its "
                 "filter leans on the model, so these figures do too."
             )
-        found = boxed(table(HEADER, rows)) if (rows := self.oscillations(events)) else paragraphs(["None found."])
+        rows = self.oscillations(events)
+        found = boxed(table(HEADER, rows), "wide long") if rows else paragraphs(["None found."])
         return f"<h2>Oscillations</h2>{found}{paragraphs([scope], 'aside')}"
 
     def _certificate(self) -> str:

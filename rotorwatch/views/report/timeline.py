@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from html import escape
 from typing import Any
 
-from rotorwatch.replay.event_words import TITLES, EventRecord, course, gravest, moment, units_of, utc
+from rotorwatch.replay.event_words import TITLES, EventRecord, course, gravest, units_of
+from rotorwatch.time_words import moment, utc
 from rotorwatch.views.html import Markup, boxed, paragraphs, table
 from rotorwatch.views.report.figures import BLUE, GREY, INK, ORANGE, PURPLE, RED, figure, plain
 from rotorwatch.views.report.history import BEFORE_S, Span, around
@@ -75,10 +76,10 @@ def timeline(events: Sequence[EventRecord], units: list[str], period: Span) -> s
     """Empty without events."""
     if not events:
         return ""
-    rows = [
-        [link(event, period), TITLES[event["kind"]], event["unit"], f"{event['text']} {course(event).capitalize()}."]
-        for event in gravest(events, MOST_LISTED)
-    ]
+    several, rows = len(units) > 1, []
+    for event in gravest(events, MOST_LISTED):
+        seen = f"{event['text']} {course(event).capitalize()}."
+        rows.append([link(event, period), TITLES[event["kind"]], *[event["unit"]] * several, seen])
     marked = f", and the timeline the {MOST_MARKED:,} gravest" if len(events) > MOST_MARKED else ""
     rest = f"Of {len(events):,} events the table has the {MOST_LISTED} gravest{marked}; --events writes them all."
     return "".join(
@@ -86,7 +87,7 @@ def timeline(events: Sequence[EventRecord], units: list[str], period: Span) -> s
             "<h2>Timeline</h2>",
             _lanes(gravest(events, MOST_MARKED), units, period),
             paragraphs(["Choose a mark or a time to see that event's plots."], "aside screen"),
-            boxed(table(["Start", "Event", "Unit", "What was seen"], rows), "wide events"),
+            boxed(table(["Start", "Event", *["Unit"] * several, "What was seen"], rows), "wide long events"),
             paragraphs([rest] if len(events) > MOST_LISTED else [], "aside"),
         ]
     )

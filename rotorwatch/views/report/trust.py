@@ -73,7 +73,7 @@ def trust(series: Sequence[Series], outcomes: Sequence[Outcome], events: Sequenc
     bridged = _worst(outcomes, lambda each: each.statuses["predicted"] + each.statuses["rejected"])
     stale = _worst(outcomes, lambda each: each.statuses["stale"])
     if bridged:
-        yield f"No usable measurement came for {bridged}."
+        yield f"For {bridged}, no usable measurement came and the estimate is a prediction."
     if stale:
         yield f"There is no estimate for {stale}; what the rotor did then is unknown."
     if not (bridged or stale):
