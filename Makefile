@@ -40,7 +40,7 @@ papers: .venv/installed-dev
 	$(BIN)/python -m benchmarks.reproduction
 
 speed: .venv/installed-dev
-	for name in first_run step_cost fleet single_messages latency replay_speed; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in first_run step_cost fleet single_messages latency replay_speed day_report live_page; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 endurance: .venv/installed-dev
 	$(BIN)/python -m benchmarks.endurance

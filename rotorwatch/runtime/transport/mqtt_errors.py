@@ -47,4 +47,6 @@ def explain(error: BaseException, timeout_s: float) -> aiomqtt.MqttError:
             "it hung up without answering; check whether this port wants mqtt://, mqtts:// or a client certificate, "
             "and the broker's max_connections"
         )
-    return aiomqtt.MqttError(f"{error}; check the address and that the broker is running")
+    return aiomqtt.MqttError(
+        f"{getattr(error, 'strerror', None) or error}; check the address and that the broker is running"
+    )

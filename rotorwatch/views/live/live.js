@@ -132,7 +132,7 @@ function drawNumbers(unit, lateS) {
     tile("Active power", number(point?.p_mw, 1, " MW"), live, remark),
     tile("Reactive power", number(point?.q_mvar, 1, " Mvar"), live, remark),
     tile("Voltage", number(point?.v_pu, 3, " pu"), live, remark),
-    tile("Load angle", isLost ? "unknown" : number(states?.load_angle_deg, 1, "°"), states && !isLost, band("load_angle_deg", 2, "°")),
+    tile("Load angle", isLost ? "unknown" : number(states?.load_angle_deg, 1, "°"), states && !isLost, band("load_angle_deg", 1, "°")),
     tile("Speed", number(states?.speed_pu, 5, " pu"), states, band("speed_pu", 5, " pu")),
   ]);
   const when = point?.age == null ? "at an unknown time" : ago(point.age + lateS);

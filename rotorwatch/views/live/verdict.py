@@ -7,7 +7,7 @@ from rotorwatch.replay.event_words import TITLES
 from rotorwatch.views.live.history import Latest
 from rotorwatch.views.live.roster import NEVER, HeardEvent, Unit
 
-SILENT_S = 4.0  # when a whole fleet swings, its estimates can be over 2 s late
+SILENT_S = 4.0  # a fleet's estimates may wait 3 s for their events
 HEALTH_S, LONGEST_HEALTH_S = 5.0, 25.0  # for a record that does not say how long it holds, and for any
 BEHIND_S = 10.0
 RECENT_S = 300.0

@@ -38,7 +38,9 @@ def event_rows(event: EventRecord, period: Span) -> list[Row]:
     rows: list[Row] = []
     for mode in event["modes"]:
         damping = _damping(mode["damping_ratio"], mode["damping_spread"])
-        rows.append(("ringdown", *span, f"{mode['frequency_hz']:.2f}", damping, f"{mode['size_mw']:.1f} MW", ""))
+        rows.append(
+            ("ringdown", *span, f"{mode['frequency_hz']:.2f}", damping, f"{mode['size_mw']:.1f} MW, fitted", "")
+        )
     return rows
 
 
