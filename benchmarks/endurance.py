@@ -14,8 +14,9 @@ from rotorwatch.devices.link import LossyLink
 from rotorwatch.devices.machines.simulator import Scenario, simulate
 from rotorwatch.devices.quantities import wrap_degrees
 from rotorwatch.devices.wire.json_packets import encode_estimate, encode_frame
-from rotorwatch.runtime.service.site import ServiceSettings, Site
+from rotorwatch.runtime.service.site import Site
 from rotorwatch.runtime.service.site_estimator import SiteEstimator
+from rotorwatch.runtime.service.site_file import ServiceSettings
 from tests.support.recordings import SIMULATED
 
 START, RATE, TURN_DEG_PER_S = 1.8e9, 60, -36.0

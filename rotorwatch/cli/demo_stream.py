@@ -15,7 +15,8 @@ from rotorwatch.design.file import Design
 from rotorwatch.errors import RotorwatchError
 from rotorwatch.replay.log import Packets
 from rotorwatch.replay.publisher import publish
-from rotorwatch.runtime.service.site import ServiceSettings, Site
+from rotorwatch.runtime.service.site import Site
+from rotorwatch.runtime.service.site_file import ServiceSettings
 from rotorwatch.runtime.service.supervisor import Service
 from rotorwatch.runtime.transport.broker import output_topic
 from rotorwatch.runtime.transport.embedded_broker import embedded_broker

@@ -38,7 +38,8 @@ def run(
 
     from rotorwatch.design.file import load_design, notice
     from rotorwatch.runtime.service.logs import configure_logging
-    from rotorwatch.runtime.service.site import ServiceSettings, Site, Worker, load_site
+    from rotorwatch.runtime.service.site import Site, Worker, load_site
+    from rotorwatch.runtime.service.site_file import ServiceSettings
     from rotorwatch.runtime.service.supervisor import Service
     from rotorwatch.runtime.transport.broker import BrokerAccess
 

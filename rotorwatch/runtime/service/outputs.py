@@ -10,7 +10,8 @@ from rotorwatch.devices.wire import encoders
 from rotorwatch.devices.wire.json_packets import encode_estimates
 from rotorwatch.errors import RotorwatchError
 from rotorwatch.runtime.findings.events import Event
-from rotorwatch.runtime.service.site import Connection, OutputSettings, Site
+from rotorwatch.runtime.service.site import Connection, Site
+from rotorwatch.runtime.service.site_file import OutputSettings
 from rotorwatch.runtime.transport.addresses import cause, parse_url
 from rotorwatch.runtime.transport.c37118_server import C37118Server
 

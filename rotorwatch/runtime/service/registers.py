@@ -11,7 +11,8 @@ from rotorwatch.devices.frames import STATUSES
 from rotorwatch.errors import InputError
 from rotorwatch.runtime.findings.health import Health
 from rotorwatch.runtime.service.latest import Latest, Reading
-from rotorwatch.runtime.service.site import OutputSettings, Site
+from rotorwatch.runtime.service.site import Site
+from rotorwatch.runtime.service.site_file import OutputSettings
 
 if TYPE_CHECKING:
     from rotorwatch.runtime.transport.modbus_server import ModbusServer

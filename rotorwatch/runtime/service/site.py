@@ -1,4 +1,4 @@
-"""The site file: the connections, and the units that each one feeds."""
+"""A site as it is served: the connections, the units that each one feeds, and a worker's share of them."""
 
 import hashlib
 import re
@@ -7,139 +7,30 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
-from typing import Annotated, Literal, NamedTuple
+from typing import NamedTuple
 
-import msgspec
 from msgspec.structs import replace
 
-from rotorwatch.devices.machines.unit import MAX_WAIT_S, Unit, is_valid_name
-from rotorwatch.devices.quantities import Array, Settings
+from rotorwatch.devices.machines.unit import Unit, is_valid_name
+from rotorwatch.devices.quantities import Array
 from rotorwatch.devices.wire.channels import Channels
 from rotorwatch.devices.wire.decoder_base import Decoder
-from rotorwatch.devices.wire.decoders import FORMATS, make_decoder
-from rotorwatch.devices.wire.encoders import OUTPUT_FORMATS
+from rotorwatch.devices.wire.decoders import make_decoder
 from rotorwatch.devices.wire.json_tables import TableCodec
 from rotorwatch.devices.wire.raw import LAYOUTS
 from rotorwatch.errors import InputError
 from rotorwatch.files import convert, read_toml
 from rotorwatch.runtime.engine.core import FilterDesign
 from rotorwatch.runtime.findings.settings import FindingSettings
-from rotorwatch.runtime.transport.addresses import Address, parse_url
+from rotorwatch.runtime.service.site_file import (
+    MAX_MODBUS_NUMBER,
+    ConnectionSettings,
+    OutputSettings,
+    ServiceSettings,
+    SiteFile,
+)
+from rotorwatch.runtime.transport.addresses import parse_url
 from rotorwatch.runtime.transport.broker import BrokerSettings, input_topic
-
-Clock = Literal["wall", "stream", "lockstep"]
-LogFormat = Literal["text", "json"]
-MAX_MODBUS_NUMBER = 65535
-
-
-class ServiceSettings(Settings, frozen=True, kw_only=True):
-    clock: Clock = "wall"
-    wait: Annotated[float, msgspec.Meta(ge=0, le=MAX_WAIT_S)] | None = None
-    metrics: str | None = None
-    record: str | None = None
-    record_limit_mb: Annotated[float, msgspec.Meta(ge=1)] | None = None
-    log_format: LogFormat = "text"
-    fleet: str | None = None
-
-
-class ConnectionSettings(Settings, frozen=True, kw_only=True):
-    name: str
-    format: str
-    topic: str | None = None
-    url: str | None = None
-    idcode: Annotated[int, msgspec.Meta(ge=1, le=65534)] | None = None
-    data_url: str | None = None
-    interface: str | None = None
-
-    def __post_init__(self) -> None:
-        if self.format not in FORMATS:
-            raise ValueError(f"format {self.format!r:.40} is unknown; use one of {', '.join(FORMATS)}")
-        if (self.topic is None) == (self.url is None):
-            raise ValueError("give either a topic on the broker or the url of a device")
-        if self.url is not None:
-            parse_url(self.url, ("tcp", "udp", "udp-listen"))
-        if self.asks and (self.format != "c37118" or self.idcode is None):
-            raise ValueError('a tcp:// or udp:// device needs format = "c37118" and its stream\'s idcode')
-        if self.data_url is not None and not (self.url or "").startswith("tcp:"):
-            raise ValueError("data_url is for a device that takes its commands at a tcp:// url")
-        self._check_multicast()
-        levels = (self.topic or "").split("/")
-        misplaced = any(len(level) > 1 and {"+", "#"} & set(level) for level in levels) or "#" in levels[:-1]
-        if self.topic is not None and (misplaced or not self.topic.isprintable() or levels in ([""], ["$share"])):
-            raise ValueError(f"{self.topic!r:.60} is not an MQTT topic")
-        if levels[0] == "$share":
-            raise ValueError("a shared subscription would split the PMU's stream; use the plain topic")
-
-    def _check_multicast(self) -> None:
-        group = self.port[0] if self.port and self.port[0].is_group else None
-        if group and ":" in group.host:
-            raise ValueError("multicast is for IPv4 groups only, from 224.0.0.0 to 239.255.255.255")
-        if self.interface is not None and not (group and is_valid_name(self.interface)):
-            raise ValueError("interface is the address or name on which a udp-listen:// url joins a multicast group")
-
-    @property
-    def asks(self) -> bool:
-        """Whether the device is sent commands."""
-        return self.url is not None and not self.url.startswith("udp-listen:")
-
-    @property
-    def port(self) -> tuple[Address, str | None] | None:
-        """The address that it listens on, and the interface."""
-        url = self.data_url if self.asks else self.url
-        return None if url is None else (parse_url(url, ["udp-listen"]), self.interface)
-
-
-class OutputSettings(Settings, frozen=True, kw_only=True):
-    format: str
-    unit: str | None = None
-    url: str | None = None
-    topic: str | None = None
-    reply_to: str | None = None
-    header: bool = False
-    events: bool = False
-    idcode: Annotated[int, msgspec.Meta(ge=1, le=65534)] = 1
-
-    def __post_init__(self) -> None:
-        if self.format not in (formats := (*OUTPUT_FORMATS, "modbus")):
-            raise ValueError(f"format {self.format!r:.40} is unknown; use one of {', '.join(formats)}")
-        if [self.url, self.topic, self.reply_to].count(None) != 2:
-            raise ValueError("give one of url, topic and reply_to")
-        listens = {"c37118": ["tcp-listen", "udp-listen"], "modbus": ["tcp-listen"]}.get(self.format)
-        if self.url is not None or listens:
-            parse_url(self.url or "", listens or ["udp"])
-        if self.is_polled and self.idcode != 1:
-            raise ValueError("idcode is for c37118; set a unit's Modbus identifier with its modbus_number")
-        if self.topic is not None and not (is_valid_name(self.topic) and {"+", "#"}.isdisjoint(self.topic)):
-            raise ValueError(f"{self.topic!r:.60} is not a topic that can be published to")
-        if self.events and (self.format != "json" or self.reply_to):
-            raise ValueError('an output of events needs format = "json", and a url or a topic')
-        if self.header and self.format not in ("gtnet", "typhoon"):
-            raise ValueError("header is for the formats gtnet and typhoon; remove it")
-
-    @property
-    def is_polled(self) -> bool:
-        """Whether clients ask it for the newest estimate, in place of being sent each one."""
-        return self.format == "modbus"
-
-
-class UnitSettings(Settings, frozen=True, kw_only=True):
-    design: str
-    name: str | None = None
-    connection: str | None = None
-    channels: Channels = Channels()
-    modbus_number: Annotated[int, msgspec.Meta(ge=1, le=MAX_MODBUS_NUMBER)] | None = None
-
-
-class _SiteFile(Settings, frozen=True, kw_only=True):
-    broker: BrokerSettings | None = None
-    unit: Annotated[list[UnitSettings], msgspec.Meta(min_length=1)]
-    service: ServiceSettings = ServiceSettings()
-    connection: tuple[ConnectionSettings, ...] = ()
-    output: tuple[OutputSettings, ...] = ()
-    findings: FindingSettings = FindingSettings()
-
-    def __post_init__(self) -> None:
-        self.findings.require_within("separation_deg", 90, 720, "degrees between groups of units")
 
 
 @dataclass(frozen=True)
@@ -241,7 +132,7 @@ def load_site(
     path: Path, load_design: Callable[[Path], FilterDesign], worker: Worker | None = None
 ) -> tuple[Site, BrokerSettings | None]:
     """The whole site, or one worker's share of it. Paths in the file are relative to its folder."""
-    file, load = convert(read_toml(path), _SiteFile, path), cache(load_design)
+    file, load = convert(read_toml(path), SiteFile, path), cache(load_design)
     designs = [load(path.parent / unit.design) for unit in file.unit]
     if file.service.record:
         file = replace(file, service=replace(file.service, record=str(path.parent / file.service.record)))
@@ -255,7 +146,7 @@ def load_site(
         raise InputError(f"{path}: {error}") from None
 
 
-def _numbered(file: _SiteFile) -> _SiteFile:
+def _numbered(file: SiteFile) -> SiteFile:
     """Done before the units are shared out, so that a unit's number does not depend on the workers."""
     units = [replace(unit, modbus_number=unit.modbus_number or number) for number, unit in enumerate(file.unit, 1)]
     if len(units) > MAX_MODBUS_NUMBER:
@@ -291,7 +182,7 @@ def _renamed(design: FilterDesign, name: str | None) -> FilterDesign:
     )
 
 
-def _site(file: _SiteFile, designs: Sequence[FilterDesign], worker: Worker, foreign: list[str]) -> Site:
+def _site(file: SiteFile, designs: Sequence[FilterDesign], worker: Worker, foreign: list[str]) -> Site:
     fleet, names = None, [design.unit.name for design in designs]
     if (name := file.service.fleet) is not None:
         if not is_valid_name(name) or name in names:
@@ -303,7 +194,7 @@ def _site(file: _SiteFile, designs: Sequence[FilterDesign], worker: Worker, fore
     return Site(designs, _connections(file, designs), file.service, file.output, fleet, file.findings, numbers)
 
 
-def _share(file: _SiteFile, designs: Sequence[FilterDesign], worker: Worker) -> Site:
+def _share(file: SiteFile, designs: Sequence[FilterDesign], worker: Worker) -> Site:
     """The units on one connection or UDP port stay together, so that it is opened only once."""
     first_on_port = {settings.port: settings.name for settings in reversed(file.connection) if settings.port}
     leaders = {settings.name: first_on_port[settings.port] for settings in file.connection if settings.port}
@@ -344,7 +235,7 @@ def _on_own_port(output: OutputSettings, worker: Worker) -> OutputSettings:
     return replace(output, url=f"tcp-listen://{host}:{first + worker.number - 1}")
 
 
-def _connections(file: _SiteFile, designs: Sequence[FilterDesign]) -> list[Connection]:
+def _connections(file: SiteFile, designs: Sequence[FilterDesign]) -> list[Connection]:
     names, connections = [settings.name for settings in file.connection], []
     _require_unique(names, "connections are")
     sharers = Counter(settings.port for settings in file.connection)

@@ -18,8 +18,9 @@ from rotorwatch.runtime.service.hold_ups import HoldUps
 from rotorwatch.runtime.service.latest import Reading
 from rotorwatch.runtime.service.outputs import Output
 from rotorwatch.runtime.service.registers import Registers, modbus_server_class
-from rotorwatch.runtime.service.site import Connection, OutputSettings, Site
+from rotorwatch.runtime.service.site import Connection, Site
 from rotorwatch.runtime.service.site_estimator import SiteEstimator
+from rotorwatch.runtime.service.site_file import OutputSettings
 from rotorwatch.runtime.service.topics import FleetTopics, Subscriptions, Topics, UnitTopics
 from rotorwatch.runtime.transport.broker import BrokerAccess, input_topic
 

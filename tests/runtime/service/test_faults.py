@@ -20,7 +20,8 @@ from rotorwatch.errors import RotorwatchError
 from rotorwatch.runtime.findings.health import Health
 from rotorwatch.runtime.findings.watched_engine import WatchedEngine
 from rotorwatch.runtime.service import health_connection, hold_ups, metrics, preflight, supervisor, topics
-from rotorwatch.runtime.service.site import ServiceSettings, Site, Worker, load_site
+from rotorwatch.runtime.service.site import Site, Worker, load_site
+from rotorwatch.runtime.service.site_file import ServiceSettings
 from rotorwatch.runtime.transport import mqtt_client
 from rotorwatch.runtime.transport.broker import BrokerAccess
 from rotorwatch.runtime.transport.embedded_broker import embedded_broker, free_port

@@ -14,8 +14,9 @@ from rotorwatch.devices.wire.json_packets import encode_frame
 from rotorwatch.runtime.findings.health import Health
 from rotorwatch.runtime.service import latest
 from rotorwatch.runtime.service.latest import KINDS, Quality
-from rotorwatch.runtime.service.site import ServiceSettings, Site
+from rotorwatch.runtime.service.site import Site
 from rotorwatch.runtime.service.site_estimator import SiteEstimator
+from rotorwatch.runtime.service.site_file import ServiceSettings
 from tests.conftest import KUNDUR
 from tests.support.steady_gain import uncertified
 

@@ -9,7 +9,8 @@ from rotorwatch import Frame
 from rotorwatch.devices.wire.json_packets import encode_frame
 from rotorwatch.replay.output import write_columns
 from rotorwatch.runtime.engine.core import Engine
-from rotorwatch.runtime.service.site import ServiceSettings, Site
+from rotorwatch.runtime.service.site import Site
+from rotorwatch.runtime.service.site_file import ServiceSettings
 from rotorwatch.runtime.service.supervisor import Service
 from rotorwatch.runtime.transport import mqtt_connection as session
 from rotorwatch.runtime.transport.broker import BrokerAccess

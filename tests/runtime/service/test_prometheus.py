@@ -15,8 +15,9 @@ from rotorwatch import load_unit
 from rotorwatch.devices.frames import I_MAG, V_MAG, as_estimates
 from rotorwatch.devices.wire.json_packets import encode_frame
 from rotorwatch.runtime.service import latest, metrics
-from rotorwatch.runtime.service.site import ServiceSettings, Site
+from rotorwatch.runtime.service.site import Site
 from rotorwatch.runtime.service.site_estimator import SiteEstimator
+from rotorwatch.runtime.service.site_file import ServiceSettings
 from rotorwatch.runtime.transport.embedded_broker import free_port
 from tests.conftest import KUNDUR
 from tests.runtime.service.test_operations import get

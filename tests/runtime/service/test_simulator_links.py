@@ -17,8 +17,9 @@ from rotorwatch.devices.wire.channels import Channels
 from rotorwatch.devices.wire.decoders import make_decoder
 from rotorwatch.devices.wire.encoders import CHANNELS, channel_values
 from rotorwatch.devices.wire.json_packets import encode_frame
-from rotorwatch.runtime.service.site import ServiceSettings, Site, load_site
+from rotorwatch.runtime.service.site import Site, load_site
 from rotorwatch.runtime.service.site_estimator import SiteEstimator
+from rotorwatch.runtime.service.site_file import ServiceSettings
 from rotorwatch.runtime.transport.embedded_broker import free_port
 from tests.support.recordings import ROOT
 from tests.support.servers import listening, wait_until

@@ -13,8 +13,9 @@ from rotorwatch.files import safe_file_name
 from rotorwatch.replay.log import Log
 from rotorwatch.replay.playback import Playback
 from rotorwatch.runtime.service import recorder
-from rotorwatch.runtime.service.site import ServiceSettings, Site
+from rotorwatch.runtime.service.site import Site
 from rotorwatch.runtime.service.site_estimator import MAX_PAYLOADS_PER_S, SiteEstimator
+from rotorwatch.runtime.service.site_file import ServiceSettings
 
 
 def serve(design, frames, link, offset=0.0, **settings):

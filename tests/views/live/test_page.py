@@ -21,6 +21,7 @@ from rotorwatch.views.live import feed, server, snapshots, verdict
 from tests.support.browser import PHONE
 from tests.support.fleet import fleet_messages, write_site
 from tests.support.servers import Listener, listening, wait_until
+from tests.support.wire_tools import in_background
 from tests.views.live.messages import estimate, event, health, table
 
 TAG = "<img src=x onerror=alert(1)>&amp;/#%"
@@ -34,22 +35,6 @@ def hurried(monkeypatch):
 
 
 @contextmanager
-def in_thread(work):
-    """Runs a coroutine until the block ends."""
-    loop = asyncio.new_event_loop()
-    task = loop.create_task(work)
-    thread = threading.Thread(target=lambda: loop.run_until_complete(asyncio.wait([task])))
-    thread.start()
-    try:
-        yield
-    finally:
-        loop.call_soon_threadsafe(task.cancel)
-        thread.join()
-        loop.close()
-    assert task.cancelled() or task.result()
-
-
-@contextmanager
 def watching(url, port=None, names=()):
     """Gives the port."""
     port = port or free_port()
@@ -59,7 +44,7 @@ def watching(url, port=None, names=()):
         async with server.serving(snapshots.Snapshots(heard), "127.0.0.1", port):
             await heard.run()
 
-    with in_thread(serve()):
+    with in_background(serve()):
         wait_until(lambda: listening(port))
         yield port
 
@@ -162,7 +147,7 @@ def test_the_page_shows_each_dead_link_and_recovers_by_itself(tab, mosquitto, mo
     def is_live():
         wait_until(lambda: comes_to("tbody", "612.3") or page.is_hidden("#banner"))
 
-    with in_thread(steady_unit(mosquitto.url, "g", running)):
+    with in_background(steady_unit(mosquitto.url, "g", running)):
         with watching(mosquitto.url, port):
             tab.open(f"http://127.0.0.1:{port}/")
             is_live()
@@ -195,7 +180,7 @@ def test_the_page_shows_each_dead_link_and_recovers_by_itself(tab, mosquitto, mo
 
 def test_a_frozen_broker_is_noticed_and_left_behind(mosquitto, monkeypatch, running):
     monkeypatch.setattr(feed, "LATE_S", 0.4)
-    with in_thread(steady_unit(mosquitto.url, "g", running)), watching(mosquitto.url) as port:
+    with in_background(steady_unit(mosquitto.url, "g", running)), watching(mosquitto.url) as port:
 
         def states():
             return [unit["state"] for unit in view(port)["units"]]
@@ -248,7 +233,7 @@ def test_a_real_fleet_is_shown_and_unit_filters_it(mosquitto, design_file, frame
     site, _ = load_site(write_site(tmp_path, mosquitto, 3, 'fleet = "F", clock = "stream"'), load_design)
     service = Service(site, BrokerAccess.parse(mosquitto.url))
     with watching(mosquitto.url, names=["g1", "absent"]) as port, Listener(mosquitto) as gateway:
-        with in_thread(service.run()):
+        with in_background(service.run()):
             gateway.await_state("F", "online")
             wait_until(lambda: not view(port)["problem"])
             for _, payload in fleet_messages(frames[:180], 3, 100, 0)[0]:
