@@ -138,7 +138,7 @@ def play_in(unit: Unit, measured: Measured) -> Phasors:
         return np.nan_to_num(difference[seen].view(np.float64), nan=1e3).clip(-1e3, 1e3)
 
     # The ceiling is freed last: before the gains are near, it leads the search astray.
-    for sought in (np.append(free[:-1], False), free):
+    for sought in [np.append(free[:-1], False), free] if free[-1] else [free]:
         scales = {"bounds": (low[sought], high[sought]), "x_scale": high[sought]}
         settings[sought] = least_squares(misfit, settings[sought], args=(sought,), ftol=1e-4, max_nfev=50, **scales).x
     if not np.isfinite(played := model.run(settings)).all():

@@ -28,9 +28,8 @@ INCIDENT = Bench(duration=15, seed=4, event=(FAULT, FIELD_LOSS))
 
 def simulate(sheet: Unit, bench: Bench, epoch: float = 0.0) -> tuple[Array, Truth]:
     """The PMU's frames and the true states, stamped from `epoch` on."""
-    plant = Plant(replace(sheet, machine=replace(sheet.machine, **TRUE)), bench)
-    reports, states = zip(*(plant.step() for _ in range(plant.frames)), strict=True)
-    frames, truth = np.array(reports), {name: np.array([state[name] for state in states]) for name in states[0]}
+    reports, truth = Plant(replace(sheet, machine=replace(sheet.machine, **TRUE)), bench).run()
+    frames = np.array(reports)
     frames[:, TIME] += epoch
     truth["time"] += epoch
     return frames, truth

@@ -32,10 +32,6 @@ class Incident(NamedTuple):
     events: list[dict[str, Any]]
     caveats: list[str]  # what could not be compared
 
-    @property
-    def period(self) -> tuple[float, float]:
-        return min(each.first for each in self.accounts), max(each.last for each in self.accounts)
-
 
 class Onlooker(Protocol):
     def __call__(self, rows: Rows) -> None: ...

@@ -116,14 +116,22 @@ class Replay:
         return outcome
 
 
-def play(job: Job, sinks: list[Sink], progress: Callable[[float], None] | None = None) -> tuple[Outcome, Playback]:
+def play(
+    job: Job,
+    sinks: list[Sink],
+    progress: Callable[[float], None] | None = None,
+    on_events: Callable[[list[dict[str, Any]]], None] | None = None,
+) -> Outcome:
+    """`on_events` hears of events as they are raised and ended, before the sinks get their rows."""
     replay = Replay(job)
     for rows in replay:
+        if on_events:
+            on_events(replay.playback.new_events())
         for sink in sinks:
             sink(rows)
         if progress:
             progress(replay.log.fraction_read)
-    return replay.outcome(), replay.playback
+    return replay.outcome()
 
 
 def replay_log(
@@ -136,7 +144,7 @@ def replay_log(
     """
     design = design if isinstance(design, Design) else load_design(design)
     job, tables = Job(design, path, convert(log, LogMapping, "replay_log"), wait, smooth=smooth), []
-    outcome, _ = play(job, [lambda rows: tables.append(arrow_table(rows))])
+    outcome = play(job, [lambda rows: tables.append(arrow_table(rows))])
     for text in outcome.warnings:
         warnings.warn(f"{path}: {text}", stacklevel=2)
     # The columns are Python's memory, which Arrow's threads must not hold when Python exits.

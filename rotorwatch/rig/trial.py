@@ -7,8 +7,6 @@ from collections import Counter
 from contextlib import AbstractAsyncContextManager, ExitStack
 from pathlib import Path
 
-import numpy as np
-
 from rotorwatch.design.file import Design, load_design
 from rotorwatch.devices.frames import Frame
 from rotorwatch.devices.machines.plant import Plant
@@ -45,8 +43,7 @@ class Rig:
                 from rotorwatch.runtime.findings.watched_engine import WatchedEngine
 
                 WatchedEngine([])  # meanwhile, compile into the cache that the estimator will read
-            self._frames, truths = zip(*(plant.step() for _ in range(plant.frames)), strict=True)
-            self.truth = {name: np.array([truth[name] for truth in truths]) for name in truths[0]}
+            self._frames, self.truth = plant.run()
             if designer and (status := designer.process.wait()):
                 raise (InputError if status in (2, 3) else RotorwatchError)(designer.last_words())
         self.design: Design | None = None if device.outside else load_design(self._design_file)

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 
 from rotorwatch.errors import RotorwatchError
 from rotorwatch.files import PathLike
-from rotorwatch.replay.job import Job, Outcome, Replay
+from rotorwatch.replay.job import Job, Outcome, play
 from rotorwatch.replay.output import estimate_file
 from rotorwatch.replay.scoring import SETTLING_S, Score, load_truth
 from rotorwatch.replay.typical_band import band_scope
@@ -30,15 +30,8 @@ def replay_to_files(
         page = Report(job, states)
     with ExitStack() as stack:
         write = stack.enter_context(estimate_file(output)) if output else None
-        replay = Replay(job)
-        for rows in replay:
-            if page:
-                page.expect(replay.playback.new_events())
-            for sink in filter(None, (write, score, picture, page)):
-                sink(rows)
-            if progress:
-                progress(replay.log.fraction_read)
-        outcome = replay.outcome()
+        sinks = [sink for sink in (write, score, picture, page) if sink]
+        outcome = play(job, sinks, progress, page.expect if page else None)
     if score and score.rmse:
         errors = ", ".join(f"{name} {rmse:.3g}" for name, rmse in score.rmse.items())
         outcome.summary.append(f"RMSE from {SETTLING_S:g} s on: {errors}")

@@ -61,8 +61,8 @@ def worst(found: list[Recovery]) -> Recovery:
 
 
 def run(plant: Plant) -> tuple[Array, Truth]:
-    frames, truths = zip(*(plant.step() for _ in range(plant.frames)), strict=True)
-    return np.array(frames, float), {key: np.array([truth[key] for truth in truths]) for key in truths[0]}
+    frames, truth = plant.run()
+    return np.array(frames, float), truth
 
 
 class _Islanded(GridGenerator):

@@ -23,7 +23,7 @@ TIME = np.arange(1800) / 30 - 5
 
 def reported(design, log):
     job = Job(design, log)
-    outcome, _ = play(job, [report := Report(job)])
+    outcome = play(job, [report := Report(job)])
     return report, outcome.events
 
 

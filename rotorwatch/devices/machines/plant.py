@@ -11,6 +11,7 @@ from rotorwatch.devices.machines.bench import Bench
 from rotorwatch.devices.machines.generators import Conditions, GridGenerator, Outputs, ThesisGenerator
 from rotorwatch.devices.machines.instrument import Instrument
 from rotorwatch.devices.machines.unit import Unit
+from rotorwatch.devices.quantities import Array
 from rotorwatch.errors import InputError, RotorwatchError
 
 TRUTH_KEYS = ("time", "delta_deg", "load_angle_deg", "speed_pu", "eq1_pu", "ed1_pu", "tm_pu", "efd_pu")
@@ -75,6 +76,11 @@ class Plant:
         for key, value in values.items():
             low, high = SET_POINT_LIMITS[key]
             self._set[key] = float(min(max(value, low), high))
+
+    def run(self) -> tuple[tuple[Frame, ...], dict[str, Array]]:
+        """Every frame of a plant that nobody steers, and the true states as columns."""
+        frames, truths = zip(*(self.step() for _ in range(self.frames)), strict=True)
+        return frames, {name: np.array([truth[name] for truth in truths]) for name in truths[0]}
 
     def step(self) -> tuple[Frame, dict[str, float]]:
         """The next frame, and the truth at the instant of its stamp."""

@@ -12,7 +12,6 @@ from rotorwatch.views.report.timeline import clock, link
 
 MOST_WARNINGS = 8
 ONE_STORY_S = 60.0  # events that begin this close together are told in their order
-_GRAVE = ("separation", "pole_slip", "loss_of_excitation", "misfit", "oscillation")
 
 
 def machine_words(unit: Unit) -> str:
@@ -53,7 +52,7 @@ def _told(alike: list[EventRecord], period: Span) -> str:
         names = sorted({each["unit"] for each in others})
         where = "" if names == [event["unit"]] else f", at {listed(names)}"
         more = f" There {'is one' if len(others) == 1 else f'are {len(others):,}'} more of this kind{where}."
-    grave = event["kind"] in _GRAVE and not is_ringdown(event)
+    grave = event["kind"] != "disturbance" and not is_ringdown(event)
     return finding(headline(event), when, escape(event["text"] + more), grave=grave)
 
 

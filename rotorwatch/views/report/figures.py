@@ -18,7 +18,7 @@ from rotorwatch.time_words import utc
 from rotorwatch.views.html import asset, document, paragraphs
 from rotorwatch.views.report.history import Columns, Drawable, Span
 
-INK, GREY, ORANGE, BLUE, GRID = "#1c2430", "#8b939e", "#c25a00", "#0061b0", "#e6e9ee"
+INK, GREY, ORANGE, BLUE = "#1c2430", "#8b939e", "#c25a00", "#0061b0"
 RED, GREEN, PURPLE = "#b3122b", "#1d8348", "#7a3fa0"
 LONGEST_LABEL = 24
 

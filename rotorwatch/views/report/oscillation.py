@@ -6,7 +6,7 @@ The thesis's generator has no events, and a log may end before its ringdown has 
 import numpy as np
 
 from rotorwatch.devices.quantities import Array
-from rotorwatch.replay.event_words import EventRecord
+from rotorwatch.replay.event_words import EventRecord, is_ringdown
 from rotorwatch.runtime.findings.oscillation import FAULT_S
 from rotorwatch.runtime.findings.ringdown import Mode, find_modes
 from rotorwatch.runtime.findings.swing_trace import WORKING_RATE
@@ -32,7 +32,7 @@ def event_rows(event: EventRecord, period: Span) -> list[Row]:
         link(event, period),
         "the rest of the log" if event["end"] is None else duration(event["end"] - event["start"]),
     )
-    if not event["modes"]:
+    if not is_ringdown(event):
         size = f"{event['size_mw']:.1f} MW, {event['size_mvar']:.1f} Mvar"
         return [("lasting", *span, f"{event['frequency_hz']:.2f}", "not measurable", size, event["source"])]
     rows: list[Row] = []

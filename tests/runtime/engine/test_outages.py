@@ -93,7 +93,7 @@ def test_a_rerun_through_a_recovery_is_exact(design, frames):
 def test_a_replay_says_that_a_recovery_is_outside_the_certificate_and_gives_no_warning(design, tmp_path):
     lines = (KUNDUR / "pmu.csv").read_text().splitlines()
     (tmp_path / "cut.csv").write_text("\n".join(lines[:304] + lines[334:]))
-    outcome, _ = play(Job(design, tmp_path / "cut.csv"), [])
+    outcome = play(Job(design, tmp_path / "cut.csv"), [])
     assert any("recovered from 1 outage" in line for line in outcome.summary)
     assert not any("lost track" in text for text in outcome.warnings)
 
