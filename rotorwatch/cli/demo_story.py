@@ -138,7 +138,8 @@ def _design(unit: Unit, folder: Path) -> Design:
     _say(
         "",
         f"It is proved stable for that model with {100 * (1 - unit.link.arrival_probability):.0f} % of the frames lost "
-        f"at random, over a range of loads: at {load * mva:.0f} MW, from {low * mva:.0f} to {high * mva:.0f} Mvar.",
+        f"at random, over a range of loads: at {load * mva:.0f} MW, from {low * mva:.0f} to {high * mva:.0f} Mvar. "
+        "The proof leaves out long gaps, close faults and a lost field.",
     )
     return design
 

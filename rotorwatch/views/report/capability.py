@@ -21,7 +21,8 @@ from rotorwatch.views.report.series import Series
 _ASSUMED = (
     "The limits are drawn for the log's usual voltage, and shrink when it sags. "
     "The stator limit is the rated current. The field and end-iron limits are not in the unit file, and are not drawn.",
-    "The certified region is where the filter's guarantee holds, and is no operating limit. It is a region of the "
+    "The certified region is where the filter can have its guarantee, if the link and the constants are as designed "
+    "for. It is no operating limit. It is a region of the "
     "machine's currents and fluxes, so the shading shows only its steady states. Each frame is judged by its own state "
     "and crossed if it is outside, so in a disturbance a cross can lie on the shading.",
     "The steady-state stability limit is for a round rotor with the unsaturated xd and a fixed field, against a firm "
